@@ -1,0 +1,63 @@
+"""The exceptions that loopsift raises, and helpers for their wording."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+
+class LoopsiftError(Exception):
+    """Base of every error that loopsift raises on purpose."""
+
+
+class InputError(LoopsiftError, ValueError):
+    """A study, a name or an option is wrong. The message says where, and how to mend it."""
+
+
+class StoreError(LoopsiftError):
+    """The store cannot be reached, read or written. What it held before is intact."""
+
+
+class RunBusyError(LoopsiftError):
+    """Another coordinator holds the run."""
+
+
+class WorkerError(LoopsiftError):
+    """The workers cannot be started or used."""
+
+
+class PlantShutdown(LoopsiftError):
+    """A simulated plant has tripped. A simulator raises it to end a simulation."""
+
+
+@contextmanager
+def located(prefix: str) -> Iterator[None]:
+    """Put a file or a place in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from error.__cause__
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
+
+
+def plural(count: int, noun: str, nouns: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or all of them if none is near."""
+    choices = list(choices)
+    folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean '{folded[nearest[0]]}'?"
+    return f"Choose from: {listing(choices)}." if choices else "There are none."
+
+
+def index_of(name: str, choices: Sequence[str], what: str) -> int:
+    if name not in choices:
+        raise InputError(f"'{name}' is not {what}. {suggest(name, choices)}")
+    return choices.index(name)

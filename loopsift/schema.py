@@ -1,0 +1,43 @@
+"""The base of every table in a study file, and validation errors in plain words."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from loopsift.errors import InputError, suggest
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True, defer_build=True)
+
+    @classmethod
+    def parse(cls, table: object, place: str) -> Self:
+        if not isinstance(table, Mapping):
+            raise InputError(f"{place} must be a table of keys and values.")
+        for key in table:
+            if key not in cls.model_fields:
+                raise InputError(f"{place}.{key} is an unknown key. {suggest(str(key), cls.model_fields)}")
+        try:
+            return cls.model_validate({key: _plain(value) for key, value in table.items()})
+        except ValidationError as error:
+            raise InputError(_in_words(error.errors()[0], place)) from None
+
+
+def _plain(value: Any) -> Any:
+    """Tuples and NumPy values from Python callers, as TOML would give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _in_words(error: Any, place: str) -> str:
+    for step in error["loc"]:
+        place += f" item {step + 1}" if isinstance(step, int) else f".{step}"
+    if error["type"] == "missing":
+        return f"{place} is missing. Add it."
+    demand = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    ending = "" if demand[-1] in ".?" else "."
+    return f"{place} is {error['input']!r:.80}, but {demand[0].lower()}{demand[1:]}{ending}"
