@@ -1,0 +1,55 @@
+"""One convex program, min c'v + v'Hv/2 with A v <= r, solved by HiGHS for one r after another."""
+
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+
+from loopsift.arrays import Flags, Floats
+
+_STATUS = highspy.HighsModelStatus
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+    "small_matrix_value": 1e-12,
+    "simplex_iteration_limit": 100_000,
+    "qp_iteration_limit": 10_000,
+}
+
+
+class Answer(NamedTuple):
+    point: Floats
+    multipliers: Floats
+    active: Flags
+
+
+class Highs:
+    def __init__(self, hessian: Floats, gradient: Floats, matrix: Floats) -> None:
+        rows, size = matrix.shape
+        self._solver = highspy.Highs()
+        for option, value in _OPTIONS.items():
+            self._solver.setOptionValue(option, value)
+        self._rows, self._minus_infinity = np.arange(rows, dtype=np.int32), np.full(rows, -np.inf)
+        self._solver.addVars(size, np.full(size, -np.inf), np.full(size, np.inf))
+        self._solver.changeColsCost(size, np.arange(size), gradient)
+        self._solver.addRows(rows, self._minus_infinity, np.zeros(rows), *_compressed(matrix))
+        if hessian.any():
+            count, starts, indices, values = _compressed(np.triu(hessian))
+            self._solver.passHessian(size, count, highspy.HessianFormat.kTriangular, starts, indices, values)
+
+    def solve(self, room: Floats) -> Answer | None:
+        self._solver.changeRowsBounds(len(room), self._rows, self._minus_infinity, room)
+        self._solver.run()
+        if self._solver.getModelStatus() != _STATUS.kOptimal:
+            self._solver.clearSolver()
+            return None
+        solution, basic = self._solver.getSolution(), highspy.HighsBasisStatus.kBasic
+        active = np.array([status != basic for status in self._solver.getBasis().row_status], dtype=bool)
+        return Answer(np.array(solution.col_value), -np.array(solution.row_dual), active)
+
+
+def _compressed(matrix: Floats) -> tuple[int, object, object, Floats]:
+    rows, columns = np.nonzero(matrix)
+    return len(rows), np.searchsorted(rows, np.arange(len(matrix))), columns, matrix[rows, columns]

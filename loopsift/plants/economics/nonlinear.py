@@ -1,0 +1,241 @@
+"""Economics from a nonlinear model.
+
+Each problem is solved from the nominal optimum, never from a neighbour's answer, so that the local
+optimum found does not depend on the batch. A quadratic approximation names the active set, Newton's
+method solves on it, and IPOPT takes whatever fails the optimality check.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import casadi
+import numpy as np
+
+from loopsift.arrays import Flags, Floats, Ints
+from loopsift.errors import InputError
+from loopsift.plants.economics.base import Economics, Solutions, Verdict, sides_of
+from loopsift.plants.economics.newton import Conditions, Iterate
+from loopsift.plants.economics.nlp import NonlinearProgram, Outcome
+from loopsift.plants.economics.parametric import ParametricProgram
+from loopsift.plants.model import Model
+from loopsift.plants.plant import Limits
+
+_TOLERANCE = 1e-10
+_ROUNDS = 5
+_CHUNK = 2048
+_KEPT_FACTORS = 512
+
+
+def nominal_optimum(model: Model, limits: Limits) -> Floats:
+    program, start = NonlinearProgram(model, sides_of(limits)), np.array(model.start)
+    outcome = _nominal_outcome(program, start)
+    conditions = Conditions(program, outcome.point, start)
+    polished = _polish(conditions, outcome, program.room / conditions.row_scale)
+    return polished.z[0, : conditions.size] * conditions.variable_scale
+
+
+class ModelEconomics(Economics):
+    def __init__(self, model: Model, limits: Limits, optimum: Floats | None) -> None:
+        super().__init__(limits)
+        self._names = list(model.named)
+        self._program = program = NonlinearProgram(model, self.sides)
+        self._optimum = nominal_optimum(model, limits) if optimum is None else optimum
+        self._conditions = conditions = Conditions(program, self._optimum, np.array(model.start))
+        self._room = program.room / conditions.row_scale
+        self._nominal = _with_multipliers(conditions, self._optimum / conditions.variable_scale, self._room)
+        self.nominal_cost = float(self._nominal.cost[0] * conditions.cost_scale)
+
+        jacobian, tangent = conditions.jacobian(self._nominal.z[0]), conditions.tangent
+        self._slopes = jacobian[conditions.first_row :, : conditions.size] @ tangent
+        curvatures, axes = np.linalg.eigh(tangent.T @ jacobian[: conditions.size, : conditions.size] @ tangent)
+        hessian = (axes * np.maximum(abs(curvatures), 1e-6)) @ axes.T
+        gradient = -self._nominal.z[0, conditions.first_row :] @ self._slopes
+        self._approximation = ParametricProgram(hessian, gradient, self._slopes)
+        self._factors: dict[bytes, Any] = {}
+        self._infeasible = np.zeros((0, len(limits)))  # any back-offs at least as large are infeasible too
+
+    def solve(self, backoffs: Floats) -> Solutions:
+        conditions = self._conditions
+        solutions = Solutions.unknown(len(backoffs), conditions.size, len(self._room))
+        tightening = np.zeros((len(backoffs), len(self._room)))
+        tightening[:, : len(self.sides)] = backoffs[:, self._limit_of_side]
+        rooms = self._room - tightening / conditions.row_scale
+        solutions.verdict[self.crossed(backoffs).any(1)] = Verdict.INFEASIBLE
+        waiting = np.flatnonzero(solutions.verdict == Verdict.UNKNOWN)
+        for start in range(0, len(waiting), _CHUNK):
+            self._solve_by_newton(backoffs, rooms, waiting[start : start + _CHUNK], solutions)
+        for row in np.flatnonzero(solutions.verdict == Verdict.UNKNOWN).tolist():
+            self._solve_by_ipopt(backoffs[row], tightening[row], row, solutions)
+        # A tighter problem cannot be cheaper: the nominal optimum was then only a local one.
+        solutions.verdict[solutions.loss < -1e-7 * conditions.cost_scale] = Verdict.UNKNOWN
+        solutions.loss[solutions.loss < 1e-12 * max(conditions.cost_scale, abs(self.nominal_cost))] = 0.0
+        return solutions
+
+    def lower_bound(self, backoffs: Floats) -> Floats:
+        """Without convexity only this holds: the loss is at least that of any one back-off alone."""
+        steps, losses = self._single_limit_losses
+        bounds = [
+            losses[limit, np.searchsorted(steps[limit], backoffs[:, limit], side="right") - 1]
+            for limit in range(len(steps))
+        ]
+        return np.max(bounds, axis=0)
+
+    def values(self, point: Floats) -> dict[str, float]:
+        values = casadi.Function("named", [self._program.x], [self._program.named])(point).full().ravel()
+        return dict(zip(self._names, values.tolist(), strict=True))
+
+    @cached_property
+    def _single_limit_losses(self) -> tuple[Floats, Floats]:
+        sizes = np.zeros(len(self.half_range))
+        sizes[self._limit_of_side] = self._conditions.row_scale[: len(self.sides)]
+        steps = np.outer(np.minimum(sizes, self.half_range), np.append(0, np.geomspace(1e-4, 1, 48)))
+        losses = np.empty(steps.shape)
+        for limit, alone in enumerate(np.eye(len(steps))):
+            found = self.solve(np.outer(steps[limit], alone))
+            losses[limit] = np.choose(found.verdict, [found.loss, np.inf, 0.0])
+        return steps, np.minimum.accumulate(losses[:, ::-1], axis=1)[:, ::-1]
+
+    def _solve_by_newton(self, backoffs: Floats, rooms: Floats, rows: Ints, solutions: Solutions) -> None:
+        conditions, nominal = self._conditions, self._nominal
+        rows, active = self._guess_active(rows, rooms[rows] - nominal.constraints)
+        for _ in range(_ROUNDS):
+            if not len(rows):
+                return
+            found = self._solve_on(active, rooms[rows], ~self._known_infeasible(backoffs[rows]))
+            multipliers = found.z[:, conditions.first_row :]
+            violated = found.converged & (found.constraints > rooms[rows] + _TOLERANCE).any(1)
+            pulling = found.converged & (multipliers < -_TOLERANCE).any(1)
+            self._accept(found, found.converged & ~violated & ~pulling, rows, solutions)
+
+            # Release a constraint that pulls; else correct the approximation by its error at this point.
+            released = active[pulling]
+            released[np.arange(len(released)), multipliers[pulling].argmin(1)] = False
+            again = violated & ~pulling
+            moved = (found.z[again] - nominal.z)[:, : conditions.size] @ conditions.tangent
+            slack = rooms[rows[again]] - found.constraints[again]
+            guessed_rows, guessed = self._guess_active(rows[again], slack + moved @ self._slopes.T)
+            before = active[np.searchsorted(rows, guessed_rows)]
+            stuck = np.flatnonzero((guessed == before).all(1))
+            guessed[stuck, slack[np.searchsorted(rows[again], guessed_rows[stuck])].argmin(1)] = True
+            rows, active = np.append(rows[pulling], guessed_rows), np.vstack([released, guessed])
+            order = rows.argsort()
+            rows, active = rows[order], active[order]
+
+    def _guess_active(self, rows: Ints, rooms: Floats) -> tuple[Ints, Flags]:
+        guess = self._approximation.solve(rooms)
+        solved = guess.verdict == Verdict.SOLVED
+        return rows[solved], guess.multipliers[solved] > 0
+
+    def _solve_on(self, active: Flags, rooms: Floats, promising: Flags) -> Iterate:
+        conditions, start = self._conditions, self._nominal.z[0]
+        found = Iterate(
+            np.zeros((len(rooms), len(start))),
+            np.zeros(len(rooms)),
+            np.zeros(rooms.shape),
+            np.zeros(len(rooms), bool),
+        )
+        groups: dict[bytes, list[int]] = {}
+        for row, flags in enumerate(active):
+            groups.setdefault(flags.tobytes(), []).append(row)
+        for members in groups.values():
+            factors = self._factors_for(active[members[0]])
+            if factors is not None:
+                _assign(found, members, conditions.chord(start, factors, active[members[0]], rooms[members]))
+        for row in np.flatnonzero(~found.converged & promising).tolist():
+            _assign(found, [row], conditions.newton(start, active[row], rooms[row]))
+        return found
+
+    def _factors_for(self, active: Flags) -> Any:
+        key = active.tobytes()
+        if key not in self._factors:
+            if len(self._factors) >= _KEPT_FACTORS:
+                self._factors.clear()
+            factors = self._conditions.factorise(self._nominal.z[0], active)
+            self._factors[key] = factors if factors is not None and self._conditions.is_minimum(factors) else None
+        return self._factors[key]
+
+    def _known_infeasible(self, backoffs: Floats) -> Flags:
+        return np.any(np.all(backoffs[:, None] >= self._infeasible, axis=2), axis=1)
+
+    def _solve_by_ipopt(self, backoff: Floats, tightening: Floats, row: int, solutions: Solutions) -> None:
+        if self._known_infeasible(backoff[None])[0]:
+            solutions.verdict[row] = Verdict.INFEASIBLE
+            return
+        program, room = self._program, self._program.room - tightening
+        outcome = program.minimise(room, self._optimum)
+        if not outcome.solved:
+            part, edge = program.stretch(tightening, self._optimum)
+            if edge.solved and part < 1 - 1e-7:
+                solutions.verdict[row] = Verdict.INFEASIBLE
+                weight = (edge.multipliers * tightening)[: len(self.sides)] @ self._membership
+                smallest = backoff * (weight > 1e-8) * min(max(part, 0) * (1 + 1e-4) + 1e-6, 1)
+                if smallest.any():
+                    self._infeasible = np.vstack([self._infeasible, smallest])
+                return
+            outcome = program.minimise(room, edge.point)
+        if outcome.solved:
+            found = _polish(self._conditions, outcome, room / self._conditions.row_scale)
+            self._accept(found, found.converged, np.array([row]), solutions)
+
+    def _accept(self, found: Iterate, good: Flags, rows: Ints, solutions: Solutions) -> None:
+        conditions = self._conditions
+        multipliers = found.z[good, conditions.first_row :]
+        solutions.accept(
+            rows[good],
+            (found.cost[good] - self._nominal.cost) * conditions.cost_scale,
+            found.z[good, : conditions.size] * conditions.variable_scale,
+            np.where(multipliers > _TOLERANCE, multipliers, 0.0) * conditions.cost_scale / conditions.row_scale,
+        )
+
+
+def _assign(whole: Iterate, rows: list[int], part: Iterate) -> None:
+    for target, values in zip(whole, part, strict=True):
+        target[rows] = values
+
+
+def _nominal_outcome(program: NonlinearProgram, start: Floats) -> Outcome:
+    outcome = program.minimise(program.room, start)
+    if outcome.status == "Infeasible_Problem_Detected":
+        raise InputError(
+            "the nominal problem is infeasible: IPOPT finds no point that meets the model and its limits. "
+            "Widen the limits, or start the model's Vars nearer to a steady state."
+        )
+    if outcome.status == "Diverging_Iterates" or abs(outcome.point).max() > 1e9 * max(abs(start).max(), 1):
+        raise InputError(
+            "the nominal problem is unbounded: the cost falls without end. Add the limit or bound that stops it."
+        )
+    if not outcome.solved:
+        raise InputError(
+            f"IPOPT finds no nominal optimum ({outcome.status}). The problem may be infeasible or unbounded; "
+            "if not, start the model's Vars nearer to a steady state, and bound them to where it is defined."
+        )
+    return outcome
+
+
+def _polish(conditions: Conditions, outcome: Outcome, room: Floats) -> Iterate:
+    """IPOPT's answer to full precision, or as it is where the optimum is degenerate."""
+    rough = conditions.at(conditions.pack(outcome)[None], np.array([True]))
+    multipliers = rough.z[0, conditions.first_row :]
+    active = multipliers > room - rough.constraints[0]
+    fine = conditions.newton(rough.z[0], active, room)
+    optimal = (fine.constraints <= room + _TOLERANCE).all() and (fine.z[0, conditions.first_row :] >= -_TOLERANCE).all()
+    if fine.converged[0] and optimal and abs(fine.cost - rough.cost)[0] < 1e-5:
+        return fine
+    multipliers *= active
+    return rough
+
+
+def _with_multipliers(conditions: Conditions, x: Floats, room: Floats) -> Iterate:
+    """An optimum with the multipliers that make it stationary."""
+    from scipy.optimize import nnls
+
+    size, first_row = conditions.size, conditions.first_row
+    z = np.append(x, np.zeros(conditions.equations + len(room)))
+    gradient, normals = conditions.gradient(z), conditions.jacobian(z)[:size, size:]
+    active = np.flatnonzero(conditions.at(z[None], np.array([True])).constraints[0] > room - 1e-7)
+    if len(active):
+        along = conditions.tangent.T
+        z[first_row + active] = nnls(along @ normals[:, conditions.equations + active], -along @ gradient)[0]
+    rest = gradient + normals @ z[size:]
+    z[size:first_row] = np.linalg.lstsq(normals[:, : conditions.equations], -rest)[0]
+    return conditions.at(z[None], np.array([True]))

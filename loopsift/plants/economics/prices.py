@@ -1,0 +1,91 @@
+"""Economics without a model: prices on the steady-state gains, a linear or quadratic program."""
+
+import numpy as np
+
+from loopsift.arrays import Floats
+from loopsift.errors import InputError, listing
+from loopsift.plants.economics.base import Economics, Solutions, Verdict
+from loopsift.plants.economics.highs import Highs
+from loopsift.plants.economics.parametric import ParametricProgram
+from loopsift.plants.linalg import balance
+from loopsift.plants.plant import Plant, Prices
+
+
+class PriceEconomics(Economics):
+    def __init__(self, plant: Plant, prices: Prices) -> None:
+        super().__init__(plant.limits)
+        self._names, size = plant.inputs + plant.outputs, len(plant.inputs)
+        effects = np.vstack([np.eye(size), plant.dynamics.gain[:, :size]])
+        linear = np.array([prices.linear.get(name, 0.0) for name in self._names])
+        quadratic = np.array([prices.quadratic.get(name, 0.0) for name in self._names])
+        matrix = np.array([side.sign * effects[self._names.index(side.name)] for side in self.sides])
+        room = np.array([side.sign * side.value for side in self.sides])
+
+        squares = np.sqrt(quadratic)[:, None] * effects
+        sizes = np.vstack([matrix, linear @ effects, squares])
+        rows, columns = balance(np.column_stack([sizes, np.append(room, np.zeros(len(sizes) - len(room)))]))
+        self._row_scale, self._effects = rows[: len(room)] * columns[-1], effects * columns[:-1] / columns[-1]
+        matrix, room = matrix * rows[: len(room), None] * columns[:-1], room * self._row_scale
+        gradient, hessian = linear @ self._effects, 2 * (self._effects.T * quadratic) @ self._effects
+        self._cost_scale = max(abs(gradient).max(), abs(hessian).max()) or 1.0
+        gradient, hessian = gradient / self._cost_scale, hessian / self._cost_scale
+
+        self._origin = self._nominal_optimum(ParametricProgram(hessian, gradient, matrix), room, plant.inputs)
+        nominal = self._effects @ self._origin
+        self.nominal_cost = float(linear @ nominal + quadratic @ nominal**2)
+        # Measured from the nominal optimum, the cost is the loss itself, and no digits cancel.
+        self._room = _without_noise(room - matrix @ self._origin, abs(room) + abs(matrix) @ abs(self._origin))
+        gradient = _without_noise(gradient + hessian @ self._origin, abs(gradient))
+        self._program = ParametricProgram(hessian, gradient, matrix)
+
+    def solve(self, backoffs: Floats) -> Solutions:
+        solutions = self._program.solve(self._rooms(backoffs))
+        solutions.loss = np.maximum(solutions.loss * self._cost_scale, 0.0)
+        solutions.multipliers *= self._row_scale * self._cost_scale
+        return solutions
+
+    def lower_bound(self, backoffs: Floats) -> Floats:
+        return self._program.lower_bound(self._rooms(backoffs)) * self._cost_scale
+
+    def values(self, point: Floats) -> dict[str, float]:
+        inputs = self._origin + point
+        values = _without_noise(self._effects @ inputs, abs(self._effects) @ abs(inputs))
+        return dict(zip(self._names, values.tolist(), strict=True))
+
+    def _rooms(self, backoffs: Floats) -> Floats:
+        return self._room - backoffs[:, self._limit_of_side] * self._row_scale
+
+    def _nominal_optimum(self, program: ParametricProgram, room: Floats, inputs: tuple[str, ...]) -> Floats:
+        conflict = program.certificate(room)
+        if conflict is not None:
+            names = dict.fromkeys(side.name for side, weight in zip(self.sides, conflict, strict=True) if weight)
+            raise InputError(
+                f"the nominal problem is infeasible: no inputs meet the limits of {listing(names)} together. "
+                "Widen them; without a model, limits are in deviation variables."
+            )
+        runaway = _free_descent(program)
+        if runaway is not None:
+            names = dict.fromkeys(name for name, step in zip(inputs, runaway, strict=True) if abs(step) > 1e-9)
+            raise InputError(
+                f"the nominal problem is unbounded: moving {listing(names)} lowers the cost without end. "
+                "Add the limit that stops it, or a quadratic price."
+            )
+        solution = program.solve(room[None])
+        if solution.verdict[0] != Verdict.SOLVED:
+            raise InputError("the solver finds no nominal optimum. Check the sizes of the prices and limits.")
+        return solution.point[0]
+
+
+def _free_descent(program: ParametricProgram) -> Floats | None:
+    """A direction in which the cost falls for ever, if there is one."""
+    size = len(program.gradient)
+    curved = program.hessian[program.hessian.any(1)]
+    curved = curved / abs(curved).max(1, keepdims=True)
+    matrix = np.vstack([program.matrix, curved, -curved, np.eye(size), -np.eye(size)])
+    room = np.append(np.zeros(len(matrix) - 2 * size), np.ones(2 * size))
+    answer = Highs(np.zeros((size, size)), program.gradient, matrix).solve(room)
+    return answer.point if answer and program.gradient @ answer.point < -1e-9 else None
+
+
+def _without_noise(values: Floats, sizes: Floats) -> Floats:
+    return np.where(abs(values) > 1e-12 * sizes, values, 0.0)

@@ -1,0 +1,35 @@
+"""A nonlinear model as plain numbers and names, so that it can be stored and sent without its source."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+FUNCTIONS = frozenset(
+    {"exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan", "asin", "acos", "atan"}
+    | {"sinh", "cosh", "tanh", "asinh", "acosh", "atanh"}
+)
+
+
+@dataclass(frozen=True)
+class Model:
+    """Expressions are indices into `nodes`; None stands for a missing bound.
+
+    A node is ["constant", value], ["variable" | "disturbance" | "rate", index], or an operation
+    ("sum", "product", "division", "power", "negation", or one of FUNCTIONS) followed by earlier nodes.
+    """
+
+    variables: list[str]  # the inputs come first
+    start: list[float]
+    bounds: list[list[float | None]]
+    disturbances: list[float]  # nominal values
+    states: list[int]  # the variable that each rate belongs to
+    nodes: list[list[Any]]
+    cost: int
+    maximise: bool
+    equations: list[int]  # each is zero
+    inequalities: list[list[Any]]  # name, node, lower, upper
+    named: dict[str, int]  # the inputs, the outputs and the limited variables
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)

@@ -1,0 +1,71 @@
+"""A `Model` as CasADi expressions, and its exact linearisation."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi
+import numpy as np
+
+from loopsift.arrays import Floats
+from loopsift.errors import InputError
+from loopsift.plants.linalg import eliminate, is_regular
+from loopsift.plants.model import FUNCTIONS, Model
+from loopsift.plants.statespace import StateSpace
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "sum": lambda *terms: sum(terms, casadi.SX(0)),
+    "product": operator.mul,
+    "division": operator.truediv,
+    "power": operator.pow,
+    "negation": operator.neg,
+    **{name: getattr(casadi, "fabs" if name == "abs" else name) for name in FUNCTIONS},
+}
+
+
+def expressions(model: Model, variables: Any, disturbances: Any, rates: Any) -> list[Any]:
+    """Every node of the model, in terms of the given symbols or numbers."""
+    leaves = {"variable": variables, "disturbance": disturbances, "rate": rates}
+    values: list[Any] = []
+    for kind, *arguments in model.nodes:
+        if kind == "constant":
+            values.append(casadi.SX(arguments[0]))
+        elif kind in leaves:
+            values.append(casadi.SX(leaves[kind][arguments[0]]))
+        else:
+            values.append(_OPERATIONS[kind](*(values[index] for index in arguments)))
+    return values
+
+
+def column(items: Sequence[Any]) -> Any:
+    return casadi.densify(casadi.vertcat(casadi.SX(0, 1), *items))
+
+
+def linearise(model: Model, point: Floats, inputs: int, rows: Sequence[str]) -> StateSpace:
+    """The dynamics from inputs and disturbances to `rows`, with the algebraic variables eliminated."""
+    n, nd, nx = len(model.variables), len(model.disturbances), len(model.states)
+    symbols = casadi.SX.sym("z", n + nd + nx)
+    parts = casadi.vertsplit(symbols)
+    values = expressions(model, parts[:n], parts[n : n + nd], parts[n + nd :])
+    rates = list(range(n + nd, n + nd + nx))
+    stacked = column(
+        [values[node] for node in model.equations]
+        + [parts[index] for index in rates]
+        + [values[model.named[name]] for name in rows]
+    )
+    at_optimum = np.concatenate([point, model.disturbances, np.zeros(nx)])
+    jacobian = casadi.Function("jacobian", [symbols], [casadi.jacobian(stacked, symbols)])(at_optimum).full()
+    if not np.isfinite(jacobian).all():
+        raise InputError("plant.model has no finite derivative at its optimum. Bound its Vars away from that point.")
+
+    given = [*model.states, *range(inputs), *range(n, n + nd)]
+    solved = [index for index in range(inputs, n) if index not in model.states] + rates
+    equations, results = np.split(jacobian, [len(model.equations)])
+    if not is_regular(equations[:, solved]):
+        raise InputError(
+            "plant.model has the wrong degrees of freedom at its optimum: given the inputs and states, its "
+            "equations do not determine the other Vars and the rates. Look for a redundant equation, a state "
+            "tied down by an algebraic equation, or a rate that no equation holds."
+        )
+    linear = eliminate(equations[:, solved], equations[:, given], results[:, solved], results[:, given])
+    return StateSpace(linear[:nx, :nx], linear[:nx, nx:], linear[nx:, :nx], linear[nx:, nx:])
