@@ -1,0 +1,1 @@
+"""Structures in, scores out. Evaluators are pure, deterministic and batched."""

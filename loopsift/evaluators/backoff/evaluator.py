@@ -1,0 +1,141 @@
+"""The backoff method: pair, tune, test stability, find the back-offs, and price them."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from loopsift.arrays import Floats, Ints, Rows
+from loopsift.errors import InputError
+from loopsift.evaluators.backoff import details
+from loopsift.evaluators.backoff.plain import PlainSweep
+from loopsift.evaluators.backoff.reasons import CROSSED, NO_POINT, NO_TUNING, REASONS, SINGULAR
+from loopsift.evaluators.backoff.settings import BackoffSettings
+from loopsift.evaluators.backoff.tuning import Controllers, Design
+from loopsift.evaluators.base import Evaluator, Shape
+from loopsift.evaluators.pairing import least_rga_number, passes_eigenvalue_test, relative_gains, submatrices
+from loopsift.evaluators.scores import OK, UNSOLVED, Field, Layout, Scores
+from loopsift.evaluators.structures import DECENTRALIZED, FULL, SPARSE, Group, Structures
+from loopsift.plants.economics import economics_of
+from loopsift.plants.economics.base import Verdict
+from loopsift.plants.plant import Plant
+
+# The plant alone decides which sweep runs, so that a score never depends on the search that asked for it.
+_FEWEST_PAIRINGS_TO_COMPILE = 2000
+_PEAK_ACCURACY = 1e-3
+
+
+class Backoff(Evaluator[BackoffSettings]):
+    version = 1
+    settings_type = BackoffSettings
+
+    def __init__(self, plant: Plant, settings: BackoffSettings) -> None:
+        super().__init__(plant, settings)
+        if not plant.limits:
+            raise InputError("[limits] is empty, so nothing needs a back-off. Add the limits that must hold.")
+        if not plant.disturbances:
+            raise InputError("plant.disturbances is empty, so nothing needs a back-off. Add them, with their sizes.")
+        self.economics = economics_of(plant)
+        limits = tuple(plant.limits)
+        fields = (Field("backoff", "numbers", limits), Field("costly", "flags", limits))
+        self.layout = Layout("backoff", "loss", plant.outputs, plant.inputs, fields, REASONS, limits)
+        most = min(len(plant.inputs), len(plant.outputs))
+        self.shape = Shape("pairs", range(1, most + 1), (DECENTRALIZED, SPARSE, FULL))
+
+    @cached_property
+    def design(self) -> Design:
+        return Design(self.plant, self.settings)
+
+    @cached_property
+    def sweeper(self) -> PlainSweep:
+        outputs, inputs = len(self.plant.outputs), len(self.plant.inputs)
+        if sum(math.comb(outputs, n) * math.perm(inputs, n) for n in self.shape.sizes) < _FEWEST_PAIRINGS_TO_COMPILE:
+            return PlainSweep(self.design)
+        from loopsift.evaluators.backoff.compiled import CompiledSweep
+
+        return CompiledSweep(self.design)
+
+    def prepare(self) -> None:
+        strongest = np.unravel_index(abs(self.design.gain).argmax(), self.design.gain.shape)
+        controller = self.design.tune(Structures.of(Group(1, 1, DECENTRALIZED), [strongest[0]], [strongest[1]]))
+        if self.design.gain.any():
+            self.sweeper.probe(controller)
+            self.sweeper.sweep(controller)
+
+    def score(self, structures: Structures, cutoff: float = np.inf) -> Scores:
+        rga, regular = relative_gains(submatrices(self.design.gain, structures.cvs, structures.mvs))
+        structures, preferred = _pair(structures, rga)
+        controllers = self.design.tune(structures)
+        if cutoff < np.inf:
+            kept = np.ones(len(structures), dtype=bool)
+            kept[regular] = ~(self._lower_bound(controllers[regular]) > cutoff)
+            structures, controllers = structures[kept], controllers[kept]
+            regular, preferred = regular[kept], preferred[kept]
+
+        scores = self.layout.blank(structures, SINGULAR)
+        rows, alive = scores.rows, np.flatnonzero(regular)
+        rows["preferred"] = preferred
+        if structures.group.interaction != FULL and structures.group.cvs > 1:
+            rows["code"][alive] = NO_TUNING
+            gains = submatrices(self.design.gain, controllers.cvs[alive], controllers.mvs[alive])
+            alive = alive[passes_eigenvalue_test(gains, controllers.kept[alive])]
+        codes, peaks = self.sweeper.sweep(controllers[alive])
+        rows["code"][alive], alive = codes, alive[codes == OK]
+        self._price(rows, alive, self.design.backoffs(peaks[codes == OK], controllers.mvs[alive]))
+        return scores
+
+    def shortfall(self, scores: Scores) -> Floats:
+        usual = np.where(np.isfinite(self.economics.half_range), self.economics.half_range, self._open_loop)
+        return np.nan_to_num((scores.rows["backoff"][:, usual > 0] / usual[usual > 0]).sum(1))
+
+    def baseline(self) -> dict[str, Any]:
+        solution = self.economics.solve(self._open_loop[None])
+        verdict = Verdict(solution.verdict[0])
+        return {
+            "open_loop": {
+                "status": ("ok", "infeasible", "failed")[verdict],
+                "objective": float(solution.loss[0]) if verdict == Verdict.SOLVED else None,
+                "backoff": dict(zip(self.plant.limits, self._open_loop.tolist(), strict=True)),
+            }
+        }
+
+    def explain(self, score: Scores) -> dict[str, Any]:
+        return details.explain(self.design, self.economics, score)
+
+    def survey(self) -> dict[str, Any]:
+        return details.survey(self.design, self.economics)
+
+    @cached_property
+    def _open_loop(self) -> Floats:
+        return self.design.backoffs(PlainSweep(self.design).open_loop(), np.zeros((1, 0), dtype=int))[0]
+
+    def _lower_bound(self, controllers: Controllers) -> Floats:
+        """The gain at any frequency bounds the peak, and the loss never falls when a back-off grows."""
+        backoffs = self.design.backoffs(self.sweeper.probe(controllers), controllers.mvs) * (1 - _PEAK_ACCURACY)
+        return self.economics.lower_bound(backoffs)
+
+    def _price(self, rows: Rows, stable: Ints, backoffs: Floats) -> None:
+        rows["backoff"][stable] = backoffs
+        crossed = self.economics.crossed(backoffs)
+        hopeless = crossed.any(1)
+        rows["code"][stable[hopeless]] = CROSSED
+        rows["subject"][stable[hopeless]] = crossed[hopeless].argmax(1)
+        stable, backoffs = stable[~hopeless], backoffs[~hopeless]
+        solutions = self.economics.solve(backoffs)
+        rows["code"][stable] = np.array([OK, NO_POINT, UNSOLVED])[solutions.verdict]
+        solved = solutions.verdict == Verdict.SOLVED
+        rows["objective"][stable[solved]] = solutions.loss[solved]
+        costly = self.economics.marginal_costs(solutions) * backoffs > 1e-9 * solutions.loss[:, None]
+        rows["costly"][stable] = np.packbits(costly & (solutions.loss > 0)[:, None], axis=1)
+
+
+def _pair(structures: Structures, rga: Floats) -> tuple[Structures, Any]:
+    """The structures with their pairing, and whether each has the pairing of least RGA number."""
+    if not structures.paired:
+        mvs = np.take_along_axis(structures.mvs, least_rga_number(rga), axis=1)
+        return replace(structures, mvs=mvs, paired=True), np.ones(len(structures), dtype=bool)
+    ascending = structures.mvs.argsort(axis=1)
+    order = least_rga_number(np.take_along_axis(rga, ascending[:, None, :], axis=2))
+    return structures, (np.take_along_axis(ascending, order, axis=1) == np.arange(rga.shape[1])).all(1)

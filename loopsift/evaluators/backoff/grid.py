@@ -1,0 +1,45 @@
+"""Frequencies that resolve a plant: its poles, its resonances and, on request, its dead times."""
+
+import numpy as np
+
+from loopsift.arrays import Complexes, Floats
+
+_LOG_STEP = 0.1
+_RESONANCE_STEP = 0.15
+_LIGHT_DAMPING = 0.6
+DELAY_STEP = 0.4  # radians of the longest dead time
+
+
+class FrequencyScale:
+    """A smooth, odd, rising function of ω, with a grid point wherever its value is a whole number.
+
+    The points are evenly spaced near zero, then logarithmic, and crowd around each lightly damped pole.
+    """
+
+    def __init__(self, slowest: float, poles: Complexes, delay: float = 0.0) -> None:
+        self._knee, self._delay = slowest / 3, delay
+        resonant: list[complex] = []
+        for pole in sorted(poles[poles.imag > 0], key=lambda pole: -pole.real):
+            covered = any(abs(pole - other) < -pole.real for other in resonant)
+            if -pole.real < _LIGHT_DAMPING * abs(pole) and not covered:
+                resonant.append(pole)
+        self._poles = np.array(resonant, dtype=complex)
+
+    def position(self, omega: Floats) -> Floats:
+        position = np.arcsinh(omega / self._knee) / _LOG_STEP + omega * self._delay / DELAY_STEP
+        for pole in self._poles:
+            # The last term confines the crowding to the pole's neighbourhood.
+            near = np.arcsinh((omega - pole.imag) / -pole.real) + np.arcsinh((omega + pole.imag) / -pole.real)
+            position += (near - 2 * np.arcsinh(omega / (2 * abs(pole)))) / _RESONANCE_STEP
+        return position
+
+    def frequency(self, position: Floats) -> Floats:
+        low, high = np.zeros(position.shape), np.minimum(abs(position) * _LOG_STEP, 200.0)
+        for _ in range(60):
+            middle = (low + high) / 2
+            below = self.position(self._knee * np.sinh(middle)) < abs(position)
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return np.sign(position) * self._knee * np.sinh(high)
+
+    def up_to(self, omega: float) -> Floats:
+        return self.frequency(np.arange(np.ceil(self.position(np.array([omega]))[0]) + 1))

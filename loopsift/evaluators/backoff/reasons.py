@@ -1,0 +1,17 @@
+"""Why the backoff method rules a structure out. The codes are stored: add at the end only."""
+
+from loopsift.evaluators.pairing import FAILS_EIGENVALUE_TEST, SINGULAR_GAINS
+from loopsift.evaluators.scores import COMMON_REASONS, Reason
+
+REASONS = (
+    SINGULAR_GAINS,
+    FAILS_EIGENVALUE_TEST,
+    Reason("unstable", "its closed loop has a pole in the right half-plane"),
+    Reason("unstable", "its loop gain does not fall off at high frequency"),
+    Reason("infeasible", "the back-off of {} takes up more than its whole range"),
+    Reason("infeasible", "no operating point meets all the backed-off limits"),
+    Reason("unstable", "an input error within the stated uncertainty destabilises it"),
+)
+SINGULAR, NO_TUNING, RIGHT_HALF_PLANE, NO_ROLL_OFF, CROSSED, NO_POINT, NOT_ROBUST = range(
+    len(COMMON_REASONS), len(COMMON_REASONS) + len(REASONS)
+)

@@ -1,0 +1,87 @@
+"""Closed-loop stability by the argument principle: the phase of det M(jω) must end where it began."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from loopsift.arrays import Complexes, Flags, Floats
+from loopsift.evaluators.backoff.grid import DELAY_STEP
+from loopsift.evaluators.backoff.loop import ClosedLoop
+from loopsift.evaluators.backoff.reasons import NO_ROLL_OFF, RIGHT_HALF_PLANE
+from loopsift.evaluators.scores import OK
+from loopsift.plants.linalg import is_regular, spectral_radius
+
+_LARGEST_STEP = 0.4  # of the complex logarithm of the determinant, between neighbouring points
+_MOST_POINTS = 200_000
+
+
+class Stability(NamedTuple):
+    """If stable: `dense` resolves the whole closed loop up to where `smooth` takes over.
+
+    From there on the delayed terms are small, and `smooth` resolves all but their ripple.
+    """
+
+    code: int
+    dense: Floats = np.zeros(0)
+    smooth: Floats = np.zeros(0)
+
+
+def judge(loop: ClosedLoop, grid: Floats) -> Stability:
+    limit = loop.prompt_matrix_at_infinity()
+    if not is_regular(limit) or (final_radius := loop.envelope_at_infinity().radius[0]) >= 1 - 1e-6:
+        return Stability(NO_ROLL_OFF)
+    if np.linalg.slogdet(limit).sign * np.linalg.slogdet(loop.matrix(np.zeros(1))[0].real).sign < 0:
+        return Stability(RIGHT_HALF_PLANE)
+    inverse = np.linalg.inv(limit)
+    while spectral_radius(abs(inverse) @ abs(loop.prompt_matrix(grid[-1:]) - limit))[0] > 1e-2:
+        grid = np.append(grid, grid[-1] * np.geomspace(1, 100, 41)[1:])
+
+    delay, start = loop.plant.longest_delay, 0
+    smooth, steps, sharp = resolve(loop.prompt_matrix, grid[1:] if delay else grid)
+    if delay:
+        large = loop.envelope(smooth).radius > (1 + final_radius) / 2 + 0.4 * (1 - final_radius)
+        large[:-1] |= sharp
+        start = int(np.flatnonzero(large).max(initial=-1)) + 1
+        if start >= len(smooth) - 1 or smooth[start] * delay / DELAY_STEP > _MOST_POINTS:
+            return Stability(NO_ROLL_OFF)
+    elif sharp.any():
+        return Stability(RIGHT_HALF_PLANE)
+    phase, dense = steps[start:].imag.sum(), np.zeros(0)
+    if delay:
+        dense, steps, sharp = resolve(loop.matrix, fill(np.append(0, smooth[: start + 1]), DELAY_STEP / delay))
+        if sharp.any():
+            return Stability(RIGHT_HALF_PLANE)
+        # From here on each eigenvalue of inv(M0) M stays in the right half-plane.
+        ratio = np.linalg.solve(loop.prompt_matrix(dense[-1:]), loop.matrix(dense[-1:]))
+        phase += steps.imag.sum() - np.angle(np.linalg.eigvals(ratio)).sum()
+    return Stability(OK if abs(phase) < np.pi / 2 else RIGHT_HALF_PLANE, dense, smooth[start:])
+
+
+def resolve(matrix: Callable[[Floats], Complexes], omega: Floats) -> tuple[Floats, Complexes, Flags]:
+    """Add points until the determinant changes little between neighbours.
+
+    Returns the points, the steps of its logarithm, and the steps that stay large: zeros on the axis.
+    """
+    values = np.linalg.det(matrix(omega))
+    while True:
+        with np.errstate(all="ignore"):
+            steps = np.nan_to_num(np.log(values[1:] / values[:-1]), nan=np.inf)
+        large = abs(steps) > _LARGEST_STEP
+        # Two zeros in one interval can hide each other, but they show in its neighbours.
+        split = np.convolve(large, [1, 1, 1])[1:-1] > 0
+        split &= np.diff(omega) > 1e-11 * omega[1:] + 1e-24 * omega[-1]
+        if not (split & large).any() or len(omega) > 8 * _MOST_POINTS:
+            return omega, steps, large
+        added = (omega[:-1][split, None] + np.diff(omega)[split, None] * [1 / 3, 2 / 3]).ravel()
+        places = np.repeat(np.flatnonzero(split) + 1, 2)
+        omega, values = (
+            np.insert(omega, places, added),
+            np.insert(values, places, np.linalg.det(matrix(added))),
+        )
+
+
+def fill(omega: Floats, spacing: float) -> Floats:
+    """The same points, with more wherever two are further apart than `spacing`."""
+    counts = np.append(0, np.ceil(np.diff(omega) / spacing).cumsum())
+    return np.interp(np.arange(counts[-1] + 1), counts, omega)

@@ -1,0 +1,85 @@
+"""The plant as the controller design sees it, and the IMC controllers of a batch."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from loopsift.arrays import Flags, Floats, Ints
+from loopsift.evaluators.backoff.settings import BackoffSettings
+from loopsift.evaluators.pairing import submatrices
+from loopsift.evaluators.structures import Structures
+from loopsift.plants.dynamics import Response
+from loopsift.plants.fitting import FirstOrder, fit_first_order
+from loopsift.plants.linalg import balance
+from loopsift.plants.plant import Plant
+
+
+@dataclass(frozen=True)
+class Controllers:
+    cvs: Ints
+    mvs: Ints
+    kept: Flags
+    filters: Floats
+
+    def __len__(self) -> int:
+        return len(self.cvs)
+
+    def __getitem__(self, rows: Ints | Flags | slice) -> Controllers:
+        return Controllers(self.cvs[rows], self.mvs[rows], self.kept[rows], self.filters[rows])
+
+
+class Design:
+    """Everything here is in scaled units, in which the entries of G and D are of size one.
+
+    A structure's channels are the limited rows, then its own inputs. Each has a peak for each disturbance.
+    """
+
+    def __init__(self, plant: Plant, settings: BackoffSettings) -> None:
+        self.plant, self.settings, self.dynamics = plant, settings, plant.dynamics
+        self.inputs, self.disturbances = len(plant.inputs), len(plant.disturbances)
+        self.limited_rows = [plant.rows.index(name) for name in plant.limits if name not in plant.inputs]
+        self.rates = np.append(abs(self.dynamics.poles()), 1 / self.dynamics.delays())
+        if not len(self.rates):
+            self.rates = np.ones(1)
+
+        shape = self.dynamics.gain.shape
+        unscaled = Response(self.dynamics, range(shape[0]), range(shape[1]), np.ones(shape))
+        sizes = abs(unscaled(np.append(0, np.geomspace(self.rates.min(), self.rates.max(), 5)))).max(0)
+        self.row_scale, self.column_scale = balance(sizes)
+        self.scale = np.outer(self.row_scale, self.column_scale)
+        self.gain = (self.dynamics.gain * self.scale)[: len(plant.outputs), : self.inputs].copy()
+        self._weights = np.array(list(plant.disturbances.values())) / self.column_scale[self.inputs :]
+
+    @cached_property
+    def model(self) -> FirstOrder:
+        return fit_first_order(self.dynamics, len(self.plant.outputs), self.inputs)._replace(gain=self.gain)
+
+    def response(self, rows: Sequence[int], inputs: Sequence[int]) -> Response:
+        """Of the given rows, to the given inputs and all disturbances."""
+        columns = [*inputs, *range(self.inputs, self.inputs + self.disturbances)]
+        return Response(self.dynamics, rows, columns, self.scale[np.ix_(rows, columns)])
+
+    def tune(self, structures: Structures) -> Controllers:
+        cvs, mvs, kept = structures.cvs.astype(np.intp), structures.mvs.astype(np.intp), structures.kept()
+        delays = submatrices(self.model.delay, cvs, mvs) * kept
+        filters = self.model.lag[cvs, mvs] / self.settings.speedup
+        for row in range(cvs.shape[1]):
+            np.maximum(filters, self.settings.delay_factor * delays[:, row], out=filters)
+        return Controllers(cvs, mvs, kept, filters)
+
+    def backoffs(self, peaks: Floats, mvs: Ints) -> Floats:
+        """From scaled peaks (structure, channel, disturbance) to a back-off for each limit, in its own units."""
+        totals, rows = np.einsum("bcd,d->bc", peaks, self._weights), len(self.limited_rows)
+        everything = np.zeros((len(peaks), rows + self.inputs))
+        everything[:, :rows] = totals[:, :rows] / self.row_scale[self.limited_rows]
+        everything[np.arange(len(peaks))[:, None], rows + mvs] = totals[:, rows:] * self.column_scale[mvs]
+        return everything[:, self._place_of_limit]
+
+    @cached_property
+    def _place_of_limit(self) -> list[int]:
+        names = [self.plant.rows[row] for row in self.limited_rows] + list(self.plant.inputs)
+        return [names.index(name) for name in self.plant.limits]
