@@ -1,0 +1,1 @@
+"""Redis: the cached scores, the runs, and the embedded server."""

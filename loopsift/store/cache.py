@@ -1,0 +1,220 @@
+"""All the verdicts known for one problem.
+
+They share one Redis hash, so an eviction takes all of them or none, and a new `epoch` then tells
+every run that its progress is void. A structure that `failed` has no verdict, and is never kept here.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from loopsift.arrays import Flags, Floats
+from loopsift.errors import RunBusyError, StoreError
+from loopsift.evaluators.scores import Layout, Scores
+from loopsift.evaluators.structures import Group, Structures
+from loopsift.store.connection import Store
+from loopsift.store.format import INDEX_PREFIX, SCORES_PREFIX
+from loopsift.store.pages import PAGE, group_of_page, pages_of
+
+_COMPLETE = b"complete"  # in the index, at -inf once the index covers every page
+_PAGES_A_CALL = 128
+
+_CREATE = """
+if redis.call('EXISTS', KEYS[1]) == 0 then
+  redis.call('HSET', KEYS[1], 'epoch', ARGV[1], 'layout', ARGV[2], 'baseline', ARGV[3])
+  redis.call('DEL', KEYS[2])
+  redis.call('ZADD', KEYS[2], '-inf', ARGV[4])
+end
+"""
+
+# Adds only rows that their page lacks, so that a repeated or concurrent commit changes nothing.
+_COMMIT = """
+if KEYS[3] and redis.call('HGET', KEYS[3], 'token') ~= ARGV[2] then return 'displaced' end
+if redis.call('HGET', KEYS[1], 'epoch') ~= ARGV[1] then return 'lost' end
+local first = 4 + 2 * tonumber(ARGV[3])
+for i = 4, first - 1, 2 do redis.call('HSET', KEYS[3], ARGV[i], ARGV[i + 1]) end
+local added, byte, sub = {}, string.byte, string.sub
+for i = first, #ARGV, 5 do
+  local page, rows, width, key = ARGV[i], ARGV[i + 1], tonumber(ARGV[i + 3]), tonumber(ARGV[i + 4])
+  local old = redis.call('HGET', KEYS[1], page)
+  if old then
+    local known, fresh = {}, {}
+    for at = 1, #old, width do known[sub(old, at, at + key - 1)] = true end
+    for at = 1, #rows, width do
+      if not known[sub(rows, at, at + key - 1)] then fresh[#fresh + 1] = sub(rows, at, at + width - 1) end
+    end
+    rows = table.concat(fresh)
+  end
+  if #rows > 0 then
+    redis.call('HSET', KEYS[1], page, old and old .. rows or rows)
+    redis.call('ZADD', KEYS[2], 'LT', ARGV[i + 2], page)
+    if byte(page, 7) == 1 then redis.call('HSET', KEYS[1], 'masks', 1) end
+    for at = 1 + key, #rows, width do
+      local code = byte(rows, at)
+      added[code] = (added[code] or 0) + 1
+    end
+  end
+end
+for code, count in pairs(added) do redis.call('HINCRBY', KEYS[1], 'count:' .. code, count) end
+return 'done'
+"""
+
+
+@dataclass(frozen=True)
+class RunUpdate:
+    """Fields of a run, written together with scores, if `token` still holds the run."""
+
+    key: str
+    token: str
+    fields: dict[str, bytes] = field(default_factory=dict)
+
+
+class Cache:
+    def __init__(self, store: Store, fingerprint: str, epoch: str, layout: Layout, baseline: dict[str, Any]) -> None:
+        self.store, self.fingerprint, self.epoch, self.layout, self.baseline = (
+            store,
+            fingerprint,
+            epoch,
+            layout,
+            baseline,
+        )
+        self._key, self._index = SCORES_PREFIX + fingerprint, INDEX_PREFIX + fingerprint
+
+    @classmethod
+    def find(cls, store: Store, fingerprint: str) -> Cache | None:
+        key = SCORES_PREFIX + fingerprint
+        epoch, layout, baseline = store.call(lambda client: client.hmget(key, "epoch", "layout", "baseline"))
+        if epoch is None:
+            return None
+        return cls(store, fingerprint, epoch.decode(), Layout.from_json(json.loads(layout)), json.loads(baseline))
+
+    @classmethod
+    def open(cls, store: Store, fingerprint: str, layout: Layout, baseline: Callable[[], dict[str, Any]]) -> Cache:
+        """For writing: made if it is missing, and with its index rebuilt if that was evicted."""
+        cache = cls.find(store, fingerprint)
+        if cache is None:
+            arguments = [os.urandom(8).hex(), json.dumps(layout.to_json()), json.dumps(baseline()), _COMPLETE]
+            store.script(_CREATE, [SCORES_PREFIX + fingerprint, INDEX_PREFIX + fingerprint], arguments)
+            cache = cls.find(store, fingerprint)
+        if cache is None:
+            raise StoreError(f"the store at {store.location} evicts what it is given. Give it more memory.")
+        if cache._ranked_pages(1) is None:
+            cache._rebuild_index()
+        return cache
+
+    def through(self, store: Store) -> Cache:
+        """The same cache, over another connection."""
+        return Cache(store, self.fingerprint, self.epoch, self.layout, self.baseline)
+
+    def counts(self) -> list[int]:
+        """The number of rows with each code."""
+        names = [f"count:{code}" for code in range(len(self.layout.reasons))]
+        return [int(count or 0) for count in self.store.call(lambda client: client.hmget(self._key, names))]
+
+    def holds_masks(self) -> bool:
+        return bool(self.store.call(lambda client: client.hexists(self._key, "masks")))
+
+    def lookup(self, structures: Structures) -> tuple[Scores, Flags]:
+        """The known scores in the order given, and which structures they belong to."""
+        stored = self._read(structures.group, [name for name, _ in pages_of(self.layout, structures)])
+        if not structures.paired:
+            stored = stored[stored.rows["preferred"]]
+        if not len(stored):
+            return stored, np.zeros(len(structures), dtype=bool)
+        keys, wanted = stored.structures(structures.paired).keys(), structures.keys()
+        order = keys.argsort(kind="stable")
+        nearest = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+        known = keys[nearest] == wanted
+        return stored[nearest[known]], known
+
+    def commit(self, parts: Iterable[Scores], run: RunUpdate | None = None) -> None:
+        """One transaction."""
+        fields = run.fields if run else {}
+        arguments: list[Any] = [self.epoch, run.token if run else "", len(fields)]
+        arguments += [item for pair in fields.items() for item in pair]
+        for part in parts:
+            scores = part[~part.failed]
+            objectives, dtype = _objectives(scores), scores.rows.dtype
+            packed = scores.rows.view(np.uint8).reshape(len(scores), dtype.itemsize)
+            key_width = dtype.fields["code"][1]  # type: ignore[index]
+            for name, rows in pages_of(self.layout, scores.structures()):
+                arguments += [
+                    name,
+                    packed[rows].tobytes(),
+                    float(objectives[rows].min()),
+                    dtype.itemsize,
+                    key_width,
+                ]
+        answer = self.store.script(_COMMIT, [self._key, self._index, *([run.key] if run else [])], arguments)
+        if answer == b"displaced":
+            raise RunBusyError("this coordinator no longer holds the run: another took it over, or it was removed.")
+        if answer == b"lost":
+            raise self._lost()
+
+    def scan(
+        self, cutoff: Callable[[], float] = lambda: np.inf, wanted: Callable[[Group], bool] = lambda _: True
+    ) -> Iterator[Scores]:
+        """The wanted groups' rows, best pages first. A page whose objectives all exceed `cutoff()` is skipped."""
+        seen: set[bytes] = set()
+        count = 512
+        while True:
+            ranked = self._ranked_pages(count)
+            pages = ranked if ranked is not None else [(name, -np.inf) for name in self._page_names()]
+            unseen = [(name, least) for name, least in pages if name not in seen]
+            for start in range(0, len(unseen), _PAGES_A_CALL):
+                by_group: dict[Group, list[bytes]] = {}
+                highest = cutoff()
+                for name, least in unseen[start : start + _PAGES_A_CALL]:
+                    if least <= highest and wanted(group := group_of_page(name)):
+                        by_group.setdefault(group, []).append(name)
+                for group, names in by_group.items():
+                    yield self._read(group, names)
+            if ranked is None or len(ranked) < count or ranked[-1][1] > cutoff():
+                return
+            seen.update(name for name, _ in unseen)
+            count *= 8
+
+    def delete(self) -> None:
+        self.store.call(lambda client: client.delete(self._key, self._index))
+
+    def _read(self, group: Group, names: list[bytes]) -> Scores:
+        epoch, *pages = self.store.call(lambda client: client.hmget(self._key, [b"epoch", *names]))
+        if epoch != self.epoch.encode():
+            raise self._lost()
+        return Scores(group, np.frombuffer(b"".join(filter(None, pages)), self.layout.dtype(group)))
+
+    def _ranked_pages(self, count: int) -> list[tuple[bytes, float]] | None:
+        """The pages with the least objectives, or None if the index cannot be trusted."""
+        ranked = self.store.call(lambda client: client.zrange(self._index, 0, count, withscores=True))
+        return ranked[1:] if ranked and tuple(ranked[0]) == (_COMPLETE, -np.inf) else None
+
+    def _page_names(self) -> list[bytes]:
+        names = self.store.call(lambda client: client.hkeys(self._key))
+        if not names:
+            raise self._lost()
+        return [name for name in names if name.startswith(PAGE)]
+
+    def _rebuild_index(self) -> None:
+        self.store.call(lambda client: client.zadd(self._index, {_COMPLETE: np.inf}, nx=True))
+        for scores in self.scan():
+            objectives = _objectives(scores)
+            least = {name: float(objectives[rows].min()) for name, rows in pages_of(self.layout, scores.structures())}
+            self.store.call(lambda client, least=least: client.zadd(self._index, least, lt=True))  # type: ignore[misc]
+        # Only if the mark is still there: otherwise the index was evicted again meanwhile.
+        self.store.call(lambda client: client.zadd(self._index, {_COMPLETE: -np.inf}, xx=True))
+
+    def _lost(self) -> StoreError:
+        return StoreError(
+            f"the store at {self.store.location} has lost this problem's scores: they were evicted or deleted, "
+            "or it restarted without persistence. Resuming computes them again."
+        )
+
+
+def _objectives(scores: Scores) -> Floats:
+    return np.where(scores.ok, scores.rows["objective"], np.inf)

@@ -1,0 +1,62 @@
+"""Runs the embedded server, and stops it once nobody has used it for a while.
+
+A script of its own that needs the standard library alone: keeper.py LOCK_FD SOCKET IDLE_SECONDS COMMAND...
+The inherited lock is held until both this process and the server have ended.
+"""
+
+import ctypes
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+_SET_PARENT_DEATH_SIGNAL = 1
+
+
+def _activity(path: str) -> tuple[int, int] | None:
+    """The other clients connected now, and the connections made so far."""
+    try:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(5)
+            connection.connect(path)
+            connection.sendall(b"INFO\r\n")
+            reply = connection.makefile("rb")
+            text = reply.read(int(reply.readline()[1:])).decode()
+    except (OSError, ValueError):
+        return None
+    fields = dict(re.findall(r"(\w+):(\d+)", text))
+    if fields["loading"] == "1":
+        return None
+    return int(fields["connected_clients"]) - 1, int(fields["total_connections_received"])
+
+
+def _end_with_parent() -> None:
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM)
+
+
+def main(lock: int, path: str, idle_seconds: float, command: list[str]) -> None:
+    os.umask(0o077)
+    server = subprocess.Popen(command, pass_fds=[lock], preexec_fn=_end_with_parent)
+    last_used, connections, seen = time.monotonic(), 0, False
+    while True:
+        try:
+            server.wait(timeout=min(1.0, idle_seconds / 2))
+            return
+        except subprocess.TimeoutExpired:
+            activity = _activity(path)
+        if activity is None or activity != (0, connections + 1):
+            last_used = time.monotonic()
+        connections = activity[1] if activity else 0
+        deleted = os.fstat(lock).st_nlink == 0 or (seen and not Path(path).exists())
+        seen |= activity is not None
+        if deleted or time.monotonic() - last_used > idle_seconds:
+            server.terminate()
+
+
+if __name__ == "__main__" and os.fork() == 0:
+    main(int(sys.argv[1]), sys.argv[2], float(sys.argv[3]), sys.argv[4:])

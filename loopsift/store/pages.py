@@ -1,0 +1,85 @@
+"""Scores are stored in pages: packed rows of structures whose leading indices agree.
+
+Neighbours in an exhaustive search share a page, so one command moves many rows, and any single
+structure's page follows from the structure alone.
+"""
+
+import math
+import struct
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from loopsift.arrays import Ints
+from loopsift.evaluators.scores import Layout, Scores
+from loopsift.evaluators.structures import Group, Structures
+
+PAGE = b"p"
+_GROUP = struct.Struct(">HHB?")
+_FEWEST_ROWS = 32  # in an average page
+_ENOUGH_WITH_ALL_PAIRINGS = 4096
+
+
+def pack_group(group: Group) -> bytes:
+    return _GROUP.pack(*group)
+
+
+def unpack_group(data: bytes) -> Group:
+    return Group(*_GROUP.unpack_from(data))
+
+
+def group_of_page(name: bytes) -> Group:
+    return unpack_group(name[len(PAGE) :])
+
+
+def pack_scores(scores: Scores) -> bytes:
+    return pack_group(scores.group) + scores.rows.tobytes()
+
+
+def unpack_scores(layout: Layout, data: bytes) -> Scores:
+    group = unpack_group(data)
+    return Scores(group, np.frombuffer(data, layout.dtype(group), offset=_GROUP.size))
+
+
+def pack_structures(structures: Structures) -> bytes:
+    digits = np.hstack([structures.cvs, structures.mvs]).astype("<u2").view(np.uint8)
+    return pack_group(structures.group) + np.hstack([digits, structures.masks]).tobytes()
+
+
+def unpack_structures(data: bytes, paired: bool) -> Structures:
+    group = unpack_group(data)
+    width = 2 * (group.cvs + group.mvs)
+    rows = np.frombuffer(data, np.uint8, offset=_GROUP.size).reshape(-1, width + group.mask_bytes)
+    digits = rows[:, :width].copy().view("<u2")
+    return Structures(group, digits[:, : group.cvs], digits[:, group.cvs :], rows[:, width:], paired)
+
+
+def pages_of(layout: Layout, structures: Structures) -> Iterator[tuple[bytes, Ints]]:
+    """Each page that the structures belong to, with their positions in the batch."""
+    group = structures.group
+    digits = _leading_digits(group, len(layout.cvs), len(layout.mvs))
+    sets = structures.cvs if digits <= group.cvs else np.hstack([structures.cvs, np.sort(structures.mvs, axis=1)])
+    leading = np.ascontiguousarray(sets[:, :digits], dtype=">u2").view(np.uint8)
+    if group.mask_bytes > 1:
+        leading = np.hstack([leading, structures.masks[:, :-1]])
+    starts = np.flatnonzero(np.append(True, (leading[1:] != leading[:-1]).any(1))).tolist() if len(leading) else []
+    runs: dict[bytes, list[Ints]] = {}
+    for start, stop in zip(starts, [*starts[1:], len(leading)], strict=False):
+        runs.setdefault(leading[start].tobytes(), []).append(np.arange(start, stop))
+    head = PAGE + pack_group(group)
+    for name, parts in runs.items():
+        yield head + name, parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+@cache
+def _leading_digits(group: Group, cvs: int, mvs: int) -> int:
+    """How many indices name a page. Stored pages depend on this rule: it belongs to the format."""
+    total = math.comb(cvs, group.cvs) * math.comb(mvs, group.mvs) * 2**group.mask_bits
+    pairings = math.factorial(min(group.cvs, group.mvs))
+    for digits in range(group.cvs + group.mvs, 0, -1):
+        of_cvs, of_mvs = min(digits, group.cvs), max(digits - group.cvs, 0)
+        pages = math.comb(cvs - group.cvs + of_cvs, of_cvs) * math.comb(mvs - group.mvs + of_mvs, of_mvs)
+        if total >= _FEWEST_ROWS * pages or total * pairings >= _ENOUGH_WITH_ALL_PAIRINGS * pages:
+            return digits
+    return 0
