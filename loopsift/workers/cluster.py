@@ -1,0 +1,155 @@
+"""Tasks run on Ray. A lost task is run again; one that keeps killing its worker is narrowed down."""
+
+import logging
+import time
+from collections import deque
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from loopsift.errors import WorkerError
+from loopsift.evaluators.problem import Problem
+from loopsift.evaluators.scores import Layout
+from loopsift.evaluators.tasks import Outcome, Task
+from loopsift.version import __version__
+from loopsift.workers.base import Workers
+from loopsift.workers.remote import run_task
+
+_CRASHES_TO_FAIL = 3  # of one structure by itself, so that bad luck does not condemn it
+_MOST_LOSSES_IN_A_ROW = 200
+_PATIENCE_SECONDS = 300.0  # beyond the timeout, for a worker that is frozen and so cannot end itself
+_LOG = logging.getLogger("loopsift")
+
+
+@dataclass
+class _Ticket:
+    outstanding: int = 1
+    outcome: Outcome = field(default_factory=Outcome)
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    ticket: int
+    task: Task
+    crashes: int = 0
+    sent: float = 0.0
+
+
+class RayWorkers(Workers):
+    """Ray starts with the first task, so a search that finds everything cached never starts it."""
+
+    def __init__(self, session: AbstractContextManager[None], problem: Problem, layout: Layout, timeout: float) -> None:
+        self._session, self._problem, self._layout, self._timeout = session, problem, layout, timeout
+        self._stack = ExitStack()
+        self._ray: Any = None
+        self._tickets: dict[int, _Ticket] = {}
+        self._queue: deque[_Attempt] = deque()
+        self._running: dict[Any, _Attempt] = {}
+        self._slots, self._counted, self._losses = 1, 0.0, 0
+
+    @property
+    def slots(self) -> int:
+        return self._slots
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._running) + len(self._queue) < 2 * self._slots
+
+    def start(self) -> None:
+        if self._ray:
+            return
+        started = time.perf_counter()
+        self._stack.enter_context(self._session)
+        import ray
+
+        self._ray, self._reference = ray, ray.put(self._problem)
+        self._function = self._ray.remote(num_cpus=1, max_retries=0, enable_task_events=False)(_versioned(run_task))
+        self._count_slots()
+        warm_ups = [self._send(None) for _ in range(self._slots)]
+        if ray.available_resources().get("CPU"):
+            ray.wait(warm_ups, num_returns=len(warm_ups), timeout=60)
+        self.startup_seconds = time.perf_counter() - started
+
+    def submit(self, ticket: int, task: Task) -> None:
+        self.start()
+        self._tickets[ticket] = _Ticket()
+        self._queue.append(_Attempt(ticket, task))
+        self._dispatch()
+
+    def collect(self) -> list[tuple[int, Outcome]]:
+        try:
+            for reference in self._ray.wait(list(self._running), timeout=0.2)[0]:
+                self._receive(reference, self._running.pop(reference))
+            if time.monotonic() - self._counted > 5:
+                self._count_slots()
+                self._recall_overdue()
+            self._dispatch()
+        except (self._ray.exceptions.RayError, ConnectionError) as error:
+            raise WorkerError(f"the connection to the Ray cluster was lost: {str(error)[:300]}") from error
+        done = [ticket for ticket, state in self._tickets.items() if not state.outstanding]
+        return [(ticket, self._tickets.pop(ticket).outcome) for ticket in done]
+
+    def close(self) -> None:
+        with self._stack:
+            for reference in self._running:
+                self._ray.cancel(reference)
+
+    def _send(self, task: Task | None) -> Any:
+        return self._function.remote(self._problem.fingerprint, [self._reference], task, self._timeout)
+
+    def _dispatch(self) -> None:
+        while self._queue and len(self._running) < 2 * self._slots:
+            attempt = self._queue.popleft()
+            self._running[self._send(attempt.task)] = replace(attempt, sent=time.monotonic())
+
+    def _receive(self, reference: Any, attempt: _Attempt) -> None:
+        errors, state = self._ray.exceptions, self._tickets[attempt.ticket]
+        try:
+            outcome = self._ray.get(reference)
+        except errors.RayTaskError as error:
+            raise WorkerError(f"a worker cannot do its task: {error.cause}") from error
+        except errors.RayError as error:
+            self._losses += 1
+            if self._losses > _MOST_LOSSES_IN_A_ROW:
+                raise WorkerError(f"the workers keep dying, with no task done: {str(error)[:300]}") from error
+            crashes = attempt.crashes + isinstance(error, errors.WorkerCrashedError | errors.OutOfMemoryError)
+            pieces = attempt.task.split() if crashes > attempt.crashes else []
+            if pieces or crashes < _CRASHES_TO_FAIL:
+                retries = [_Attempt(attempt.ticket, piece) for piece in pieces] or [replace(attempt, crashes=crashes)]
+                state.outstanding += len(retries) - 1
+                self._queue.extend(retries)
+                return
+            outcome = attempt.task.give_up(
+                self._layout, f"its worker died or passed {self._timeout:g} s, {crashes} times"
+            )
+        else:
+            self._losses = 0
+        state.outcome.absorb(outcome)
+        state.outstanding -= 1
+
+    def _count_slots(self) -> None:
+        cpus = int(self._ray.cluster_resources().get("CPU", 0))
+        if not cpus and (self._slots > 1 or not self._counted):
+            _LOG.warning("The Ray cluster has no CPU to work on. Waiting for a node to join.")
+        self._slots, self._counted = max(cpus, 1), time.monotonic()
+
+    def _recall_overdue(self) -> None:
+        # It may only be waiting for a busy cluster, so it is not held against the task.
+        for reference, attempt in list(self._running.items()):
+            if time.monotonic() - attempt.sent > 2 * self._timeout + _PATIENCE_SECONDS:
+                self._ray.cancel(reference, force=True)
+                self._queue.append(self._running.pop(reference))
+
+
+def _versioned(function: Any) -> Any:
+    """A node that joins later has missed the check at the start, so each task checks again."""
+    expected = __version__
+
+    def score(*arguments: Any) -> Any:
+        from loopsift.version import __version__ as found
+
+        if found != expected:
+            raise RuntimeError(f"its node has loopsift {found}. Install loopsift {expected} on every node.")
+        return function(*arguments)
+
+    return score
