@@ -1,0 +1,1 @@
+"""The structure space, the strategies that walk it, and the coordinator that runs them."""

@@ -1,0 +1,81 @@
+"""Every structure, by index ranges. With `keep`, those that cannot be among the best are pruned."""
+
+from typing import Any
+
+import numpy as np
+
+from loopsift.arrays import Flags
+from loopsift.errors import InputError
+from loopsift.evaluators.base import Evaluator
+from loopsift.evaluators.scores import Scores
+from loopsift.evaluators.tasks import Batch, Outcome
+from loopsift.search.ranking import Best
+from loopsift.search.settings import SearchSettings
+from loopsift.search.space import LARGEST_INDEX, Space
+from loopsift.search.strategy import Pace, Proposal, Strategy
+from loopsift.store.cache import Cache
+
+Ranges = list[list[int]]
+
+
+class Exhaustive(Strategy):
+    def __init__(self, space: Space, settings: SearchSettings, evaluator: Evaluator[Any]) -> None:
+        super().__init__(space, settings, evaluator)
+        if space.total >= LARGEST_INDEX:
+            raise InputError(
+                f"the space has about 1e{len(str(space.total)) - 1} structures, and no machine can list them. "
+                'Set search.kind = "genetic", or narrow it with structure.loops, require and exclude.'
+            )
+
+    def begin(self, cache: Cache, state: dict[str, Any] | None) -> None:
+        # The ranges are (group's position, start, stop).
+        whole = [[place, 0, self.space.count(group)] for place, group in enumerate(self.space.groups)]
+        self._unsettled: Ranges = state["unsettled"] if state else whole
+        self._unasked = [list(part) for part in self._unsettled]
+        keep = self.promised(self.settings)
+        self._best = best_known(cache, self.space, keep) if keep else None
+
+    def ask(self, pace: Pace) -> Proposal | None:
+        if not self._unasked:
+            return None
+        place, start, end = self._unasked[0]
+        group = self.space.groups[place]
+        stop = self._unasked[0][1] = min(start + pace.size(group), end)
+        if stop == end:
+            del self._unasked[0]
+        cutoff = self._best.cutoff() if self._best else np.inf
+        return Proposal(Batch(self.space.structures(group, np.arange(start, stop)), cutoff), (place, start, stop))
+
+    def tell(self, proposal: Proposal, outcome: Outcome) -> None:
+        place, start, stop = proposal.note
+        index = next(i for i, part in enumerate(self._unsettled) if part[0] == place and part[1] <= start < part[2])
+        _, first, last = self._unsettled[index]
+        rest = [[place, a, b] for a, b in ((first, start), (stop, last)) if a < b]
+        self._unsettled = [*self._unsettled[:index], *rest, *self._unsettled[index + 1 :]]
+        if self._best:
+            for scores in outcome.scores:
+                self._best.add(scores[scores.ok])
+
+    def state(self) -> dict[str, Any]:
+        return {"proven": not self._unsettled, "unsettled": self._unsettled}
+
+    def planned(self) -> int:
+        return self.space.total
+
+    @classmethod
+    def covers(cls, space: Space, state: dict[str, Any], scores: Scores) -> Flags:
+        inside = space.contains(scores)
+        for place, start, stop in state["unsettled"]:
+            if space.groups[place] == scores.group:
+                first, last = space.structures(scores.group, np.array([start, stop - 1])).keys()
+                keys = scores.structures(space.paired).keys()
+                inside &= (keys < first) | (keys > last)
+        return inside
+
+
+def best_known(cache: Cache, space: Space, count: int) -> Best:
+    """The best cached scores in the space, from any run: a head start for pruning."""
+    best = Best(cache.layout, count)
+    for scores in cache.scan(lambda: min(best.cutoff(), np.finfo(float).max), lambda group: group in space.groups):
+        best.add(scores[scores.ok & space.contains(scores)])
+    return best

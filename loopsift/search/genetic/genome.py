@@ -1,0 +1,183 @@
+"""Structures as genomes, and operators whose every result lies in the space."""
+
+import random
+from collections.abc import Iterator, Sequence
+from itertools import permutations, product
+from typing import NamedTuple
+
+import numpy as np
+
+from loopsift.evaluators.structures import Group, Structures, pack_mask
+from loopsift.search.space import Choice, Space
+
+
+class Genome(NamedTuple):
+    group: Group
+    cvs: tuple[int, ...]
+    mvs: tuple[int, ...]
+    links: tuple[tuple[int, int], ...] = ()  # (a, b): output a's model keeps the input paired with output b
+
+
+def to_structures(genomes: Sequence[Genome], paired: bool) -> Structures:
+    group, masks = genomes[0].group, None
+    if group.masked:
+        kept = [np.array([[(a, b) in g.links for b in g.cvs] for a in g.cvs]) for g in genomes]
+        masks = [list(pack_mask(mask)) for mask in kept]
+    return Structures.of(group, [g.cvs for g in genomes], [g.mvs for g in genomes], masks, paired)
+
+
+class Operators:
+    """All randomness comes from the global `random`, as in DEAP."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._sizes = sorted({group.loops for group in space.groups})
+
+    def random(self) -> Genome:
+        return self._repaired(random.choice(self._space.groups), (), (), (), 0.5)
+
+    def cross(self, mother: Genome, father: Genome) -> Genome:
+        """Whole loops are inherited where they fit, those that both parents share first."""
+        low, high = sorted((mother.group.loops, father.group.loops))
+        size = random.choice([size for size in self._sizes if low <= size <= high])
+        group = self._group(size, random.choice((mother, father)).group.interaction)
+        loops = _loops(mother) + _loops(father)
+        random.shuffle(loops)
+        loops.sort(key=lambda loop, all_loops=tuple(loops): -all_loops.count(loop))  # type: ignore[misc]
+        whole: list[tuple[int, int]] = []
+        for cv, mv in loops:
+            if all(cv != other_cv and mv != other_mv for other_cv, other_mv in whole):
+                whole.append((cv, mv))
+        links = [link for parent in (mother, father) for link in parent.links if link in father.links or _coin()]
+        cvs, mvs = zip(*whole, *loops, strict=True)
+        return self._repaired(group, cvs, mvs, links)
+
+    def mutate(self, genome: Genome) -> Genome:
+        """One step: another output, input, size, interaction, pairing or mask entry."""
+        group, loops, links = genome.group, _loops(genome), set(genome.links)
+        random.shuffle(loops)
+        cvs, mvs = (list(side) for side in zip(*loops, strict=True))
+        moves = ["output", "input", "output", "input", "size", "interaction"]
+        moves += ["pairing"] * (self._space.paired and len(loops) > 1) + ["link", "link"] * group.masked
+        match random.choice(moves):
+            case "output":
+                _replace_one(cvs, self._space.cvs)
+            case "input":
+                _replace_one(mvs, self._space.mvs)
+            case "size":
+                near = [size for size in self._sizes if abs(size - group.loops) == 1]
+                group = self._group(random.choice(near or self._sizes), group.interaction)
+            case "interaction":
+                group = random.choice([other for other in self._space.groups if other.loops == group.loops])
+            case "pairing":
+                mvs[0], mvs[1] = mvs[1], mvs[0]
+            case "link":
+                links ^= {(cvs[0], cvs[1])}
+        return self._repaired(group, cvs, mvs, sorted(links))
+
+    def neighbours(self, genome: Genome) -> Iterator[Genome]:
+        """Every genome one step away, with no randomness."""
+        space, (group, cvs, mvs, links) = self._space, genome
+        steps = [(group, other, mvs, _renamed(links, cvs, other)) for other in _swaps(cvs, space.cvs)]
+        steps += [(group, cvs, other, links) for other in _swaps(mvs, space.mvs)]
+        for other in space.groups:
+            if other.loops == group.loops:
+                steps.append((other, cvs, mvs, links))
+            elif abs(other.loops - group.loops) == 1 and (
+                other.interaction == group.interaction or 1 in (other.loops, group.loops)
+            ):
+                sets = product(_resized(cvs, other.cvs, space.cvs), _resized(mvs, other.mvs, space.mvs))
+                steps += [(other, *pair, links) for pair in sets]
+        for a, b in permutations(range(len(cvs)), 2):
+            if space.paired and a < b:
+                steps.append((group, cvs, (*mvs[:a], mvs[b], *mvs[a + 1 : b], mvs[a], *mvs[b + 1 :]), links))
+            if group.masked:
+                steps.append((group, cvs, mvs, tuple(set(links) ^ {(cvs[a], cvs[b])})))
+        for step in steps:
+            neighbour = self._canonical(*step)
+            if not neighbour.group.masked or 0 < len(neighbour.links) < neighbour.group.mask_bits:
+                yield neighbour
+
+    def _group(self, size: int, interaction: int) -> Group:
+        groups = [group for group in self._space.groups if group.loops == size]
+        return next((group for group in groups if group.interaction == interaction), None) or random.choice(groups)
+
+    def _repaired(
+        self,
+        group: Group,
+        cvs: Sequence[int],
+        mvs: Sequence[int],
+        links: Sequence[tuple[int, int]],
+        density: float = 0.0,
+    ) -> Genome:
+        genome = self._canonical(
+            group, _fitted(cvs, group.cvs, self._space.cvs), _fitted(mvs, group.mvs, self._space.mvs), links
+        )
+        if not group.masked:
+            return genome
+        possible = list(permutations(genome.cvs, 2))
+        kept = {link for link in possible if link in genome.links or random.random() < density}
+        if len(kept) in (0, len(possible)):
+            kept ^= {random.choice(possible)}
+        return genome._replace(links=tuple(sorted(kept)))
+
+    def _canonical(
+        self, group: Group, cvs: Sequence[int], mvs: Sequence[int], links: Sequence[tuple[int, int]]
+    ) -> Genome:
+        ordered = [mv for _, mv in sorted(zip(cvs, mvs, strict=True))] if self._space.paired else sorted(mvs)
+        kept = {(a, b) for a, b in links if a in cvs and b in cvs} if group.masked else set()
+        return Genome(group, tuple(sorted(cvs)), tuple(ordered), tuple(sorted(kept)))
+
+
+def _coin() -> bool:
+    return random.random() < 0.5
+
+
+def _loops(genome: Genome) -> list[tuple[int, int]]:
+    """Where a structure has one side only, that side stands in for the other."""
+    return list(zip(genome.cvs or genome.mvs, genome.mvs or genome.cvs, strict=True))
+
+
+def _replace_one(chosen: list[int], choice: Choice) -> None:
+    places = [place for place, index in enumerate(chosen) if index not in choice.required]
+    unused = [index for index in choice.free if index not in chosen]
+    if places and unused:
+        chosen[random.choice(places)] = random.choice(unused)
+
+
+def _fitted(preferred: Sequence[int], size: int, choice: Choice) -> list[int]:
+    """The first `size` distinct indices, topped up at random, with the required ones put in."""
+    if not size:
+        return []
+    chosen = list(dict.fromkeys(preferred))[:size]
+    missing = [index for index in choice.required if index not in chosen]
+    unused = [index for index in choice.free if index not in chosen]
+    while missing and len(chosen) < size:
+        chosen.append(missing.pop(random.randrange(len(missing))))
+    chosen += random.sample(unused, size - len(chosen))
+    places = [place for place, index in enumerate(chosen) if index not in choice.required]
+    for place, index in zip(random.sample(places, len(missing)), missing, strict=True):
+        chosen[place] = index
+    return chosen
+
+
+def _swaps(chosen: tuple[int, ...], choice: Choice) -> list[tuple[int, ...]]:
+    return [
+        (*chosen[:place], other, *chosen[place + 1 :])
+        for place, index in enumerate(chosen)
+        for other in choice.free
+        if index not in choice.required and other not in chosen
+    ]
+
+
+def _resized(chosen: tuple[int, ...], size: int, choice: Choice) -> list[tuple[int, ...]]:
+    if size > len(chosen):
+        return [(*chosen, other) for other in choice.free if other not in chosen]
+    if size < len(chosen):
+        return [tuple(other for other in chosen if other != index) for index in chosen if index not in choice.required]
+    return [chosen]
+
+
+def _renamed(links: Sequence[tuple[int, int]], old: Sequence[int], new: Sequence[int]) -> tuple[tuple[int, int], ...]:
+    names = dict(zip(old, new, strict=True))
+    return tuple((names[a], names[b]) for a, b in links)

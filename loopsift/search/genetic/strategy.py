@@ -1,0 +1,160 @@
+"""The generation loop. It depends only on the seed and the scores, so a resumed run simply replays it."""
+
+import random
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from loopsift.evaluators.structures import Group
+from loopsift.evaluators.tasks import Batch, Outcome
+from loopsift.search.genetic.genome import Genome, Operators, to_structures
+from loopsift.search.genetic.selection import Individual, fittest, parents, survivors
+from loopsift.search.ranking import levels
+from loopsift.search.settings import SearchSettings
+from loopsift.search.strategy import Pace, Proposal, Strategy
+from loopsift.store.cache import Cache
+
+_CROSSOVER = 0.7
+_MUTATION = 0.3
+_TRIES = 30  # to breed a structure that has not been seen
+_NEAREST_TO_OK = ("ok", "infeasible", "unpairable", "unstable", "singular", "pruned", "failed")
+
+Steps = Generator[list[Genome], None, list[Individual]]
+
+
+class Genetic(Strategy):
+    replays = True
+
+    def begin(self, cache: Cache, state: dict[str, Any] | None) -> None:
+        self._operators = Operators(self.space)
+        self._seen: dict[Genome, Individual] = {}
+        self._history: list[dict[str, Any]] = []
+        self._stalled = False
+        self._unasked: dict[Group, list[Genome]] = {}
+        self._outstanding = self._share = 0
+        self._random_state = random.Random(self.settings.seed).getstate()
+        self._steps = self._evolve()
+
+    def ask(self, pace: Pace) -> Proposal | None:
+        if not self._unasked and not self._outstanding:
+            with self._own_randomness():
+                genomes = next(self._steps, [])
+            for genome in genomes:
+                self._unasked.setdefault(genome.group, []).append(genome)
+            self._share = -(-len(genomes) // pace.slots)
+        if not self._unasked:
+            return None
+        group = next(iter(self._unasked))
+        genomes, size = self._unasked.pop(group), min(pace.size(group), self._share)
+        if genomes[size:]:
+            self._unasked[group] = genomes[size:]
+        self._outstanding += 1
+        return Proposal(Batch(to_structures(genomes[:size], self.space.paired)), genomes[:size])
+
+    def tell(self, proposal: Proposal, outcome: Outcome) -> None:
+        self._outstanding -= 1
+        paired, reasons = self.space.paired, self.evaluator.layout.reasons
+        genome_of = dict(zip(to_structures(proposal.note, paired).keys().tolist(), proposal.note, strict=True))
+        for scores in outcome.scores:
+            objectives = scores.rows["objective"]
+            heights = levels(np.where(scores.ok, objectives, self.evaluator.shortfall(scores))).tolist()
+            for row, key in enumerate(scores.structures(paired).keys().tolist()):
+                grade = _NEAREST_TO_OK.index(reasons[scores.rows["code"][row]].status)
+                objective = None if grade else float(objectives[row])
+                self._seen[genome_of[key]] = Individual.of(genome_of[key], grade, heights[row], objective)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "proven": False,
+            "generation": len(self._history),
+            "stalled": self._stalled,
+            "history": list(self._history),
+        }
+
+    def planned(self) -> int:
+        done = self._history[-1]["scored"] if self._history else 0
+        each = done / len(self._history) if self._history else self.settings.population
+        return min(int(each * self.settings.generations), self.space.total)
+
+    @classmethod
+    def promised(cls, settings: SearchSettings) -> int | None:
+        return None  # it needs every score for guidance, so it prunes nothing
+
+    def _evolve(self) -> Iterator[list[Genome]]:
+        size = self.settings.population
+        stall = self.settings.stall or max(20, self.settings.generations // 2)
+        population: list[Individual] = []
+        best, unchanged = None, 0
+        for generation in range(1, self.settings.generations + 1):
+            breed = partial(self._child, population) if population else self._operators.random
+            offspring = yield from self._scored(self._unseen(breed, size))
+            offspring = fittest(offspring, size)
+            # Polished as it goes, not at the end, so that a longer run begins exactly like a shorter one.
+            # A new best always is; another generation's best too, while that takes under half of the effort.
+            record = bool(offspring) and (best is None or offspring[0].fitness > best.fitness)
+            if record or (offspring and len(self._seen) < 2 * size * generation):
+                (summit,) = yield from self._polished(offspring[0])
+                if summit not in population:
+                    offspring[0] = summit
+            population = survivors(population, offspring, size)
+            unchanged = 0 if best is None or population[0].fitness > best.fitness else unchanged + 1
+            best = population[0]
+            objectives = [individual.objective for individual in population if individual.objective is not None]
+            median = float(np.median(objectives)) if objectives else None
+            self._history.append(
+                {
+                    "generation": generation,
+                    "best": best.objective,
+                    "median": median,
+                    "ok": len(objectives),
+                    "scored": len(self._seen),
+                }
+            )
+            self._stalled = unchanged >= stall and generation < self.settings.generations
+            if self._stalled or len(self._seen) == self.space.total:
+                return
+
+    def _child(self, population: list[Individual]) -> Genome:
+        mother, father = parents(population)
+        child = self._operators.cross(mother, father) if random.random() < _CROSSOVER else mother
+        return self._operators.mutate(child) if random.random() < _MUTATION else child
+
+    def _unseen(self, breed: Callable[[], Genome], count: int) -> list[Genome]:
+        found: dict[Genome, None] = {}
+        for _ in range(min(count, self.space.total - len(self._seen))):
+            genome = breed()
+            for _ in range(_TRIES):
+                if genome not in self._seen and genome not in found:
+                    found[genome] = None
+                    break
+                genome = self._operators.mutate(genome)
+        return list(found)
+
+    def _polished(self, start: Individual) -> Steps:
+        """Steepest descent, until no neighbour is better."""
+        while True:
+            neighbours = yield from self._scored(self._operators.neighbours(start.genome))
+            (better,) = fittest([start, *neighbours], 1)
+            if better is start:
+                return [start]
+            start = better
+
+    def _scored(self, genomes: Iterable[Genome]) -> Steps:
+        distinct = list(dict.fromkeys(genomes))
+        if new := [genome for genome in distinct if genome not in self._seen]:
+            yield new
+        return [self._seen[genome] for genome in distinct]
+
+    @contextmanager
+    def _own_randomness(self) -> Iterator[None]:
+        """DEAP draws from the global generator, which belongs to the caller."""
+        callers = random.getstate()
+        random.setstate(self._random_state)
+        try:
+            yield
+        finally:
+            self._random_state = random.getstate()
+            random.setstate(callers)

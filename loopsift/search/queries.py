@@ -1,0 +1,83 @@
+"""Results from what a store holds."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+from loopsift.evaluators.scores import Layout
+from loopsift.search.filters import Filter
+from loopsift.search.listing import Listing
+from loopsift.search.result import Result
+from loopsift.search.run import Run
+from loopsift.search.strategy import strategy_class
+from loopsift.store.cache import Cache
+from loopsift.store.connection import Store
+
+_INTERNAL_STATE = ("unsettled",)
+_LOG = logging.getLogger("loopsift")
+
+
+def result_of_run(run: Run, wanted: Filter = Filter()) -> Result:  # noqa: B008
+    if run.scores_lost:
+        _LOG.warning("The store has lost the scores of '%s'. `loopsift resume` computes them again.", run.name)
+    progress, definition, location = run.progress, run.definition, run.stored.store.location
+
+    def listing(store: Store) -> Listing:
+        cache = run.cache and run.cache.through(store)
+        return Listing.of_run(replace(run, stored=replace(run.stored, store=store), cache=cache))
+
+    search = {key: value for key, value in (progress.search or {}).items() if key not in _INTERNAL_STATE}
+    keep = strategy_class(definition.search.kind).promised(definition.search)
+    state = run.state()
+    return Result(
+        run.name,
+        state,
+        definition.layout,
+        progress.counts,
+        _reader(lambda: Store(location), listing, wanted),
+        baseline=run.cache.baseline if run.cache else {},
+        search={
+            "kind": definition.search.kind,
+            "space": definition.space.total,
+            "keep": keep or "all",
+            **search,
+            "proven": bool(search.get("proven")) and not progress.failed,
+        },
+        progress={
+            "settled": progress.settled,
+            "planned": progress.planned,
+            "rate": progress.rate,
+            "seconds_left": progress.seconds_left,
+            "seconds_spent": progress.seconds,
+        },
+        _masked=any(group.masked for group in definition.space.groups),
+    )
+
+
+def result_of_cache(store: Store, fingerprint: str, layout: Layout, wanted: Filter) -> Result:
+    cache = Cache.find(store, fingerprint)
+    return Result(
+        None,
+        "finished",
+        layout,
+        cache.counts() if cache else [0] * len(layout.reasons),
+        _reader(
+            lambda: Store(store.location),
+            lambda new: Listing.of_cache(layout, cache and cache.through(new)),
+            wanted,
+        ),
+        baseline=cache.baseline if cache else {},
+        _masked=cache is not None and cache.holds_masks(),
+    )
+
+
+def _reader(
+    connect: Callable[[], Store], listing: Callable[[Store], Listing], wanted: Filter
+) -> Callable[[int | None], Iterator[dict[str, Any]]]:
+    # A connection for each read: a result that lingers in a notebook must not keep the server up.
+    def read(limit: int | None) -> Iterator[dict[str, Any]]:
+        with connect() as store:
+            yield from listing(store).records(wanted, limit)
+
+    return read
