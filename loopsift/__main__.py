@@ -1,0 +1,3 @@
+from loopsift.cli import main
+
+main()

@@ -1,0 +1,49 @@
+"""Progress on standard error: a bar on a terminal, a line now and then in a log."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from loopsift.search.coordinator import Observer
+from loopsift.search.estimate import duration
+from loopsift.search.run import Progress
+
+_LINE_SECONDS = 5.0
+
+
+def describe_progress(settled: int, planned: int, rate: float, seconds_left: float | None) -> str:
+    left = "" if seconds_left is None else f", {rate:,.{0 if rate >= 10 else 1}f}/s, {duration(seconds_left)} left"
+    return f"{settled:,} of {planned:,} structures{left}"
+
+
+@contextmanager
+def progress_display(name: str, shown: bool) -> Iterator[Observer]:
+    def words(progress: Progress) -> str:
+        return describe_progress(progress.settled, progress.planned, progress.rate, progress.seconds_left)
+
+    if not shown or not sys.stderr.isatty():
+        printed = time.monotonic()
+
+        def line(progress: Progress) -> None:
+            nonlocal printed
+            # Ever rarer, so that a run of days does not flood its log.
+            if shown and time.monotonic() - printed > max(_LINE_SECONDS, progress.seconds / 20):
+                printed = time.monotonic()
+                print(f"{name}: {words(progress)}", file=sys.stderr, flush=True)
+
+        yield line
+        return
+
+    from rich.console import Console
+    from rich.progress import BarColumn, TextColumn
+    from rich.progress import Progress as Bar
+
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TextColumn("{task.fields[words]}"),
+    )
+    with Bar(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(name, total=None, words="preparing")
+        yield lambda p: bar.update(task, completed=p.settled, total=p.planned, words=words(p))

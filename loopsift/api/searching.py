@@ -1,0 +1,166 @@
+"""Start, resume and submit searches."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from ipaddress import ip_address
+from typing import TYPE_CHECKING, Any
+from urllib.parse import urlsplit
+
+from loopsift.api.progress import progress_display
+from loopsift.errors import InputError, StoreError, listing
+from loopsift.evaluators.problem import Problem
+from loopsift.search.launch import Placement, carry_out
+from loopsift.search.queries import result_of_run
+from loopsift.search.result import Result
+from loopsift.search.run import Run, register
+from loopsift.search.settings import ADJUSTABLE, SearchSettings
+from loopsift.store.connection import Store
+from loopsift.store.lease import require_idle
+from loopsift.store.location import PASSWORD_VARIABLE, Location, StoreArgument
+from loopsift.study.study import Study, load
+
+if TYPE_CHECKING:
+    from loopsift.evaluators.base import Evaluator
+
+StudyArgument = Study | str | os.PathLike[str]
+UNFINISHED_RUN = "loopsift_unfinished_run"  # set on an exception that stopped a run, to the run's name
+
+
+def as_study(study: StudyArgument) -> Study:
+    return study if isinstance(study, Study) else load(study)
+
+
+def run(
+    study: StudyArgument,
+    *,
+    name: str | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+    store: StoreArgument = None,
+    progress: bool = False,
+) -> Result:
+    """Search a study's structures. The same call again continues the run, or returns at once.
+
+    `workers=1` stays in this process, more start a local Ray, and `ray` joins a cluster.
+    `store` is a folder or a Redis URL. `progress` draws a bar on standard error.
+    """
+    placement, study = Placement(workers, ray), as_study(study)
+    with Store(Location.of(store), create=True) as opened:
+        stored, settings = _registered(opened, study, name)
+        return _carry_out(stored, study._problem, settings, placement, progress, study._evaluator)
+
+
+def resume(
+    name: str,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    ray: str | None = None,
+    store: StoreArgument = None,
+    progress: bool = False,
+) -> Result:
+    """Carry on a run from the store alone. `overrides={"search.generations": 200}` extends a genetic one."""
+    placement = Placement(workers, ray)
+    with Store(Location.of(store)) as opened:
+        stored = Run.load(opened, name)
+        return _carry_out(stored, stored.problem(), _adjusted(stored, overrides or {}), placement, progress)
+
+
+def submit(
+    study: StudyArgument, address: str, *, name: str | None = None, store: StoreArgument = None
+) -> tuple[str, str]:
+    """Run a study as a Ray job that outlives this process. Returns the run's name and the job's id."""
+    from loopsift.workers.jobs import Jobs
+
+    study, location = as_study(study), Location.of(store)
+    _require_shared(location, address)
+    jobs = Jobs(address)
+    with Store(location, create=True) as opened:
+        opened.warn_of_risks()
+        jobs.require_same_version()
+        stored, settings = _registered(opened, study, name)
+        require_idle(stored.stored)
+    # The password stays here: Ray would store it with the job, and show it on its dashboard.
+    arguments = [stored.name, "--store", location.public]
+    if complaint := jobs.try_command(["status", *arguments]):
+        raise StoreError(
+            f"the cluster cannot use the store, so nothing was submitted. It says: {complaint} The URL must be one "
+            f"that its head can reach, and any password must be in {PASSWORD_VARIABLE} where Ray was started."
+        )
+    for key in ADJUSTABLE:
+        if getattr(settings, key) is not None:
+            arguments += ["--set", f"search.{key}={getattr(settings, key)}"]
+    return stored.name, jobs.start_command(["resume", *arguments, "--ray", "auto"])
+
+
+def _registered(store: Store, study: Study, name: str | None) -> tuple[Run, SearchSettings]:
+    definition = study._definition()
+    stored = register(store, definition.default_name if name is None else name, definition, study._problem)
+    before, wanted = stored.definition.search, definition.search
+    # A run that was extended stays so.
+    stall = wanted.stall if before.stall is None else max(before.stall, wanted.stall or 0)
+    return stored, wanted.model_copy(
+        update={"generations": max(before.generations, wanted.generations), "stall": stall}
+    )
+
+
+def _adjusted(stored: Run, overrides: Mapping[str, Any]) -> SearchSettings:
+    allowed = [f"search.{key}" for key in ADJUSTABLE]
+    for key in overrides:
+        if key not in allowed:
+            raise InputError(
+                f"{key} cannot change in a run that has begun; only {listing(allowed)} can. "
+                "Run the study with the change instead: it reuses every score that still holds."
+            )
+    changes = {key.removeprefix("search."): value for key, value in overrides.items()}
+    settings = SearchSettings.parse({**stored.definition.search.model_dump(), **changes}, "search")
+    reached = (stored.progress.search or {}).get("generation", 0)
+    if settings.generations < reached:
+        raise InputError(f"search.generations is {settings.generations}, but the run has done {reached}. Give more.")
+    return settings
+
+
+def _carry_out(
+    stored: Run,
+    problem: Problem,
+    settings: SearchSettings,
+    placement: Placement,
+    progress: bool,
+    evaluator: Evaluator[Any] | None = None,
+) -> Result:
+    with _naming_the_run(stored.name), progress_display(stored.name, progress) as observer:
+        effort = carry_out(stored, problem, settings, placement, observer, evaluator)
+    result = result_of_run(Run.load(stored.stored.store, stored.name))
+    return replace(result, computed=effort.computed, seconds=effort.seconds)
+
+
+@contextmanager
+def _naming_the_run(name: str) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        setattr(error, UNFINISHED_RUN, name)
+        raise
+
+
+def _require_shared(location: Location, address: str) -> None:
+    mend = "Give a Redis server that both you and the cluster can reach, with --store redis://HOST."
+    if location.folder or location.public.startswith("unix:"):
+        raise InputError(
+            f"the store {location} is on this machine: the cluster cannot reach it, "
+            f"and would lose one of its own with the job. {mend}"
+        )
+    if _is_loopback(location.public) and not _is_loopback(address) and "://" in address:
+        raise InputError(f"the store {location} is on this machine's loopback, which the cluster cannot reach. {mend}")
+
+
+def _is_loopback(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,0 +1,86 @@
+"""The options that commands share, and printing in the chosen format."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from loopsift.search.result import Result
+    from loopsift.study.study import Study
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+    csv = "csv"
+
+
+class TextOrJson(StrEnum):
+    table = "table"
+    json = "json"
+
+
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
+RunName = Annotated[str, typer.Argument(metavar="RUN", help="The run's name.")]
+StoreOption = Annotated[
+    str | None,
+    typer.Option(
+        "--store", metavar="DIR|URL", help="A folder, or a Redis URL. [default: LOOPSIFT_STORE, or .loopsift]"
+    ),
+]
+FormatOption = Annotated[Format, typer.Option("--format", help="How to print.")]
+TextOrJsonOption = Annotated[TextOrJson, typer.Option("--format", help="How to print.")]
+Top = Annotated[int | None, typer.Option("--top", min=1, metavar="N", help="How many to print. [default: 10]")]
+All = Annotated[bool, typer.Option("--all", help="Print every record, whatever its status.")]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting. May be repeated."),
+]
+
+
+def load_study(path: Path, assignments: list[str] | None) -> Study:
+    from loopsift.study.file import parse_overrides
+    from loopsift.study.study import load
+
+    return load(path, parse_overrides(assignments or ()))
+
+
+def show(result: Result, form: Format, top: int | None, everything: bool) -> None:
+    from loopsift.report.streams import write_csv, write_json
+
+    limit = None if everything else top or 10
+    if form == Format.table:
+        from loopsift.report.ranking import ranking_lines
+
+        print_lines(ranking_lines(result, limit))
+    else:
+        (write_json if form == Format.json else write_csv)(result, limit, sys.stdout)
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(line)
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, allow_nan=False))
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def command_line(*words: str, store: str | None) -> str:
+    """A command that is safe to paste, and holds no password."""
+    import shlex
+
+    from loopsift.store.location import Location
+
+    return shlex.join(["loopsift", *words, *(["--store", Location.of(store).public] if store else [])])

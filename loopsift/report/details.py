@@ -1,0 +1,79 @@
+"""What `check` and `evaluate` print: nested JSON as titled lines and tables."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from loopsift.errors import plural
+from loopsift.report.ranking import notes, open_loop_note
+from loopsift.report.text import mask_grid, matrix, number, pairs, structure_name, table
+from loopsift.search.result import Result
+
+_TITLES = {
+    "backoff": "Back-offs",
+    "costly": "Back-offs that cost",
+    "rga": "Relative gain array",
+    "tuning": "Tuning (kc and ti are the PI settings of a decentralized loop)",
+    "multipliers": "Multipliers (loss for one more unit of back-off)",
+    "optimum": "Nominal optimum",
+    "gains": "Steady-state gains",
+    "lags": "Time constants of the internal model",
+    "dead_times": "Dead times of the internal model",
+}
+_IN_HEADLINE = ("rank", "cvs", "mvs", "interaction", "status", "objective", "reason", "mask")
+
+
+def check_lines(facts: dict[str, Any]) -> Iterator[str]:
+    sizes = ", ".join(f"{count:,} of size {size}" for size, count in facts["structures_by_size"].items())
+    yield f"{facts['study']} is valid: {plural(facts['structures'], 'structure')} for {facts['evaluator']} ({sizes})."
+    if "open_loop" in facts:
+        yield open_loop_note(facts["open_loop"])
+    yield from _sections(facts, ("study", "evaluator", "structures", "structures_by_size", "open_loop"))
+
+
+def evaluation_lines(result: Result) -> Iterator[str]:
+    record = next(result.records())
+    name = ", ".join(filter(None, (structure_name(record), record.interaction)))
+    ok = record.status == "ok"
+    yield (
+        f"{name}: {result._layout.objective} {number(record.objective, 6)}"
+        if ok
+        else f"{name}: {record.status}: {record.reason}"
+    )
+    yield from notes(result)
+    if record.interaction == "sparse" and "mask" in record:
+        yield from (
+            "",
+            "Controller (P: paired, x: also in its model)",
+            *(f"  {line}" for line in mask_grid(record)),
+        )
+    yield from _sections(record, _IN_HEADLINE)
+
+
+def _sections(facts: Mapping[str, Any], skipped: tuple[str, ...]) -> Iterator[str]:
+    for key, value in facts.items():
+        if key not in skipped and (lines := _lines(value)):
+            yield from ("", _TITLES.get(key) or key[0].upper() + key[1:].replace("_", " "))
+            yield from (f"  {line}" for line in lines)
+
+
+def _lines(value: Any) -> list[str]:
+    if isinstance(value, dict) and all(isinstance(item, dict) for item in value.values()):
+        return list(matrix(value)) if any(value.values()) else []
+    if isinstance(value, dict):
+        # Wrapped between the pairs only.
+        text = ", ".join(pairs({name: item}, 6).replace(" ", "\0") for name, item in value.items())
+        return [
+            line.replace("\0", " ") for line in textwrap.wrap(text, 100, break_long_words=False, break_on_hyphens=False)
+        ]
+    if not isinstance(value, list):
+        return [number(value, 7)]
+    if value and isinstance(value[0], dict):
+        keys = list(dict.fromkeys(key for item in value for key in item))
+        numeric = [at for at, key in enumerate(keys) if not isinstance(value[0].get(key), str)]
+        return list(table(keys, ([number(item.get(key), 5) for key in keys] for item in value), numeric))
+    if value and isinstance(value[0], list):
+        return list(table([""] * len(value[0]), ([number(x, 5) for x in row] for row in value), range(len(value[0]))))[
+            1:
+        ]
+    return [", ".join(map(number, value)) or "none"]

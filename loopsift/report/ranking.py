@@ -1,0 +1,125 @@
+"""A result as a table, with what a reader needs to judge it."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from loopsift.api.progress import describe_progress
+from loopsift.errors import plural
+from loopsift.evaluators.scores import Layout
+from loopsift.report.text import mask_grid, number, pairs, structure_name, table
+from loopsift.search.estimate import duration
+from loopsift.search.ranking import levels
+from loopsift.search.records import Record
+from loopsift.search.result import Result
+
+
+def ranking_lines(result: Result, top: int | None) -> Iterator[str]:
+    yield _headline(result)
+    if result.state != "finished" and result.progress:
+        running = result.state == "running"
+        progress = result.progress
+        left = progress["seconds_left"] if running else None
+        words = describe_progress(progress["settled"], progress["planned"], progress["rate"], left)
+        yield f"Settled {words}. Best so far:"
+    yield ""
+    records = result.records(top)
+    first = next(records, None)
+    if first is None:
+        yield "No structure matches." if result.counts["ok"] else "No structure is ok."
+    else:
+        header = ["rank", *columns(result._layout)]
+        numeric = [0, 3, *(4 + at for at in range(len(_numbers(result._layout))))]
+        yield from table(header, _rows(result._layout, chain([first], records)), numeric)
+        if first["interaction"] == "sparse" and "mask" in first:
+            yield from (
+                "",
+                "The first one's controller (P: paired, x: also in its model):",
+                *mask_grid(first),
+            )
+    yield ""
+    yield from notes(result)
+    if result.ruled_out:
+        yield "Ruled out:"
+        rows = ([f"  {item['count']:,}", item["status"], item["reason"]] for item in result.ruled_out)
+        yield from list(table(["", "", ""], rows, [0]))[1:]
+
+
+def columns(layout: Layout) -> list[str]:
+    subject = "loops" if layout.cvs and layout.mvs else "variables"
+    return [subject, "interaction", layout.objective, *_numbers(layout), _remark_title(layout)]
+
+
+def cells(layout: Layout, record: Record) -> list[str]:
+    """One for each of `columns`."""
+    if record.status != "ok":
+        remark = f"{record.status}: {record.reason}"
+    elif "costly" in record:
+        remark = pairs({name: record.backoff[name] for name in record.costly}) or "none"
+    else:
+        remark = pairs(record.get("setpoints", {}))
+    interaction = record.interaction or ""
+    if interaction == "sparse" and "mask" in record:
+        interaction += f" (+{sum(map(len, record.mask.values())) - len(record.cvs)})"
+    extras = (number(record.get(name)) for name in _numbers(layout))
+    return [structure_name(record), interaction, number(record.objective, 5), *extras, remark]
+
+
+def notes(result: Result) -> Iterator[str]:
+    if open_loop := result.baseline.get("open_loop"):
+        yield open_loop_note(open_loop)
+    search = result.search or {}
+    if "history" in search:
+        stalled = ", when it stalled" if search["stalled"] else ""
+        yield (
+            f"A genetic search: its answer is not proven best. It scored {result.counts['total']:,} of "
+            f"{plural(search['space'], 'structure')} in {plural(search['generation'], 'generation')}{stalled}."
+        )
+    if isinstance(search.get("keep"), int):
+        yield f"Only the best {search['keep']} are ranked (search.keep)."
+    if result.counts["failed"]:
+        yield f"{result.counts['failed']:,} failed, and may be better than these. Run it again to retry them."
+
+
+def open_loop_note(open_loop: dict[str, Any]) -> str:
+    if open_loop["status"] == "ok":
+        return f"With no control, the loss is {number(open_loop['objective'], 5)}."
+    verdict = (
+        "no operating point meets the backed-off limits"
+        if open_loop["status"] == "infeasible"
+        else "the solver gave no verdict"
+    )
+    return f"With no control, {verdict}."
+
+
+def _headline(result: Result) -> str:
+    counts = f"{plural(result.counts['total'], 'structure')}, {result.counts['ok']:,} ok"
+    effort = (
+        f" ({result.computed:,} computed, {result.cached:,} cached, {duration(result.seconds)})"
+        if result.seconds
+        else ""
+    )
+    return f"{result.run}, {result.state}: {counts}{effort}" if result.run else f"Cached for this problem: {counts}"
+
+
+def _numbers(layout: Layout) -> list[str]:
+    return [field.name for field in layout.fields if field.kind == "number"]
+
+
+def _remark_title(layout: Layout) -> str:
+    names = [field.name for field in layout.fields]
+    return "back-offs that cost" if "costly" in names else "setpoints" if "setpoints" in names else ""
+
+
+def _rows(layout: Layout, records: Iterable[Record]) -> Iterator[list[str]]:
+    """A structure that ties with the one above has = for its rank."""
+    previous = None
+    for record in records:
+        level = levels(np.array(record.objective)) if record.rank else None
+        yield [
+            "=" if level is not None and level == previous else number(record.rank),
+            *cells(layout, record),
+        ]
+        previous = level

@@ -1,0 +1,1 @@
+"""From a study file, or from Python objects, to a checked problem."""

@@ -1,0 +1,219 @@
+"""The linear dynamics of a study: G and D, or state space, from text, files, arrays or python-control."""
+
+import os
+from collections.abc import Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from loopsift.arrays import Floats
+from loopsift.errors import InputError, listing, located, plural, suggest
+from loopsift.plants.dynamics import Dynamics
+from loopsift.plants.expressions import parse_expression
+from loopsift.plants.files.binary import EXPORT_LINE, SUFFIXES, MatlabObject, read_arrays
+from loopsift.plants.files.matrices import Axis, read_matrix
+from loopsift.plants.files.text import find_file
+from loopsift.plants.statespace import StateSpace, side_by_side
+from loopsift.plants.transfer import Transfer, constant, from_polynomials, require_stable
+from loopsift.study.sections import PlantSection
+
+MAX_STATES = 1000
+_SAMPLE_TIMES = ("ts", "dt", "sampletime", "sample_time")
+
+
+def given_dynamics(plant: PlantSection, folder: Path) -> Dynamics:
+    outputs = Axis("output", plant.outputs)
+    inputs, disturbances = Axis("input", plant.inputs), Axis("disturbance", list(plant.disturbances))
+    if plant.G is None:
+        columns = Axis("input or disturbance column", [*inputs.names, *disturbances.names])
+        with located("plant.state_space "):
+            return Dynamics.of_system(_state_space(plant.state_space, folder, outputs, columns))
+    parts = []
+    for key, given, columns in (("G", plant.G, inputs), ("D", plant.D, disturbances)):
+        if given is not None:
+            with located(f"plant.{key} "):
+                parts.append(_block(given, key, folder, outputs, columns))
+    entries = tuple(sum(rows, ()) for rows in zip(*(part.entries for part in parts), strict=True))
+    if not any(part.system for part in parts):
+        return Dynamics(entries)
+    systems = [part.system or StateSpace.static(np.zeros(part.gain.shape)) for part in parts]
+    return Dynamics(entries, systems[0] if len(systems) == 1 else side_by_side(*systems))
+
+
+def _block(given: Any, key: str, folder: Path, rows: Axis, columns: Axis) -> Dynamics:
+    if isinstance(given, str | os.PathLike):
+        path, part = _file_and_part(given, folder)
+        with located(f"in {path.name}: "):
+            if path.suffix.lower() not in SUFFIXES:
+                return Dynamics(tuple(map(tuple, read_matrix(path, part, key, rows, columns))))
+            gains = _numbers(_variable(_continuous(read_arrays(path)), part, key), key)
+            return _block(_as_matrix(gains, len(rows.names), len(columns.names)).tolist(), key, folder, rows, columns)
+    if hasattr(given, "A"):
+        return Dynamics.of_system(_state_space(given, folder, rows, columns))
+    if hasattr(given, "den"):
+        given = [[given[i, j] for j in range(given.ninputs)] for i in range(given.noutputs)]
+    elif hasattr(given, "loc"):
+        given = _in_study_order(given, rows, columns)
+    if not isinstance(given, list) or not all(isinstance(row, list) for row in given):
+        raise InputError("must be a list of rows, such as [[1.0, 2.0], [3.0, 4.0]], or the name of a file.")
+    if len(given) != len(rows.names):
+        raise InputError(f"has {plural(len(given), 'row')}, but {rows}.")
+    entries: list[list[Transfer]] = []
+    for i, (row_name, row) in enumerate(zip(rows.names, given, strict=True), 1):
+        if len(row) != len(columns.names):
+            raise InputError(f"row {i} ({row_name}) has {plural(len(row), 'entry', 'entries')}, but {columns}.")
+        entries.append([])
+        for j, (column_name, value) in enumerate(zip(columns.names, row, strict=True), 1):
+            with located(f"row {i} ({row_name}), column {j} ({column_name}) "):
+                entries[-1].append(_entry(value))
+                require_stable(entries[-1][-1])
+    return Dynamics(tuple(map(tuple, entries)))
+
+
+def _entry(value: Any) -> Transfer:
+    if isinstance(value, str):
+        return parse_expression(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return constant(float(value))
+    if hasattr(value, "den") and value.issiso():
+        _require_continuous(value.dt)
+        return from_polynomials(value.num[0][0], value.den[0][0])
+    raise InputError(f"is {value!r:.40}, but it must be a number, an expression in s or a transfer function.")
+
+
+def _in_study_order(frame: Any, rows: Axis, columns: Axis) -> list[list[Any]]:
+    """A data frame's labels count where it has any."""
+    for place, (labels, axis) in enumerate(((frame.index, rows), (frame.columns, columns))):
+        if any(isinstance(label, str) for label in labels):
+            for name in axis.names:
+                if name not in labels:
+                    raise InputError(f"has no label for the {axis.noun} '{name}'. {suggest(name, map(str, labels))}")
+            frame = frame.reindex(axis.names, axis=place)
+    return frame.to_numpy().tolist()
+
+
+def _state_space(given: Any, folder: Path, rows: Axis, columns: Axis) -> StateSpace:
+    if isinstance(given, str | os.PathLike):
+        path, part = _file_and_part(given, folder)
+        with located(f"in {path.name}: "):
+            if path.suffix.lower() not in SUFFIXES:
+                raise InputError("must be a .mat or .npz file that holds A, B, C and D.")
+            return _state_space(_system_in(read_arrays(path), part), folder, rows, columns)
+    if hasattr(given, "A"):
+        _require_continuous(getattr(given, "dt", 0))
+        given = {key: getattr(given, key) for key in "ABCD"}
+    elif isinstance(given, list) and len(given) in (3, 4):
+        given = dict(zip("ABCD", given, strict=False))
+    if not isinstance(given, Mapping):
+        raise InputError("must be a table of A, B, C and D, or the name of a .mat or .npz file.")
+    given = _continuous(given)
+    for key in given:
+        if key not in ("A", "B", "C", "D"):
+            raise InputError(f"has the unknown key '{key}'. {suggest(key, 'ABCD')}")
+    for key in "ABC":
+        if key not in given:
+            raise InputError(f"has no matrix {key}. Give A, B and C, and D if it is not zero.")
+    a, outputs, width = _numbers(given["A"], "A"), len(rows.names), len(columns.names)
+    if len(a) > MAX_STATES:
+        raise InputError(f"has {len(a)} states, and at most {MAX_STATES} are supported. Reduce the model.")
+    n, matrices = len(a) if a.size else 0, []
+    for key, shape, why in (
+        ("A", (n, n), "it is square"),
+        ("B", (n, width), f"a row for each state, and a column for each of {listing(columns.names)}"),
+        ("C", (outputs, n), f"a row for each of {listing(rows.names)}, and a column for each state"),
+        ("D", (outputs, width), "the rows of C and the columns of B"),
+    ):
+        found = _numbers(given.get(key, 0.0), key)
+        blank = (key == "D" and found.size <= 1 and not found.any()) or not (found.size or all(shape))
+        matrices.append(np.zeros(shape) if blank else _as_matrix(found, *shape))
+        if matrices[-1].shape != shape:
+            raise InputError(f"has {key} of shape {_shape(found.shape)}, but it must be {_shape(shape)}: {why}.")
+    return StateSpace(*matrices).stable_part(lambda i, j: f"entry ({rows.names[i]} from {columns.names[j]})")
+
+
+def _file_and_part(given: str | os.PathLike[str], folder: Path) -> tuple[Path, str | None]:
+    """'book.xlsx:Sheet' and 'plant.mat:G' name a part of a file."""
+    text = os.fspath(given)
+    name, _, part = text.rpartition(":")
+    has_part = name.lower().endswith((*SUFFIXES, ".xlsx", ".xlsm"))
+    with located("names a file, but "):
+        return find_file(folder, name if has_part else text), part if has_part else None
+
+
+def _variable(arrays: Mapping[str, Any], name: str | None, usual: str) -> Any:
+    if name is None and usual not in arrays and len(arrays) == 1 and not {"G", "D"} & set(arrays):
+        name = next(iter(arrays))
+    if (name or usual) not in arrays:
+        raise InputError(f"has no variable '{name or usual}'. It has {listing(arrays)}: name one after a colon.")
+    return arrays[name or usual]
+
+
+def _system_in(arrays: dict[str, Any], struct: str | None) -> dict[str, Any]:
+    prefixes = [name[:-1] for name in arrays if name.rpartition(".")[2] in ("A", "a")]
+    if struct is None and not prefixes:
+        for value in arrays.values():
+            _require_readable(value)
+    _require_readable(arrays.get(struct or ""))
+    if struct is None and len(set(prefixes)) > 1 and "" not in prefixes:
+        raise InputError(f"holds several systems ({listing(p[:-1] for p in prefixes)}). Name one after a colon.")
+    prefix = f"{struct}." if struct else min(prefixes, key=len, default="")
+    own = {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
+    for name, value in own.items():
+        descriptor = name in ("E", "e") and np.size(value) and not np.array_equal(value, np.eye(len(value)))
+        if descriptor or (name.lower().endswith("delay") and np.any(value)):
+            raise InputError(f"has '{name}', which state_space cannot hold. Remove it, or give G and D as expressions.")
+    case = str.upper if "A" in own else str.lower
+    return {key: own[case(key)] for key in "ABCD" if case(key) in _continuous(own)}
+
+
+def _continuous(table: Mapping[str, Any]) -> dict[str, Any]:
+    for name, value in table.items():
+        if name.lower() in _SAMPLE_TIMES:
+            _require_continuous(np.ravel(value)[0] if np.size(value) else 0)
+    return {name: value for name, value in table.items() if name.lower() not in _SAMPLE_TIMES}
+
+
+def _require_continuous(sample_time: Any) -> None:
+    if sample_time:
+        raise InputError(
+            f"is a sampled-time (discrete) system, with sample time {sample_time}. "
+            "Convert it to continuous time first: d2c(sys) in MATLAB."
+        )
+
+
+def _require_readable(value: Any) -> None:
+    if isinstance(value, MatlabObject):
+        raise InputError(
+            f"holds a MATLAB object, such as a tf or an ss, which only MATLAB can read. {EXPORT_LINE}; then set "
+            "plant.state_space to that file. With dead times, write G and D as expressions instead."
+        )
+
+
+def _numbers(value: Any, key: str) -> Floats:
+    _require_readable(value)
+    try:
+        array = np.atleast_2d(np.asarray(value))
+    except ValueError:
+        raise InputError(f"has {key} with rows of different lengths. Make them equal.") from None
+    if array.dtype.kind not in "fiu" or array.ndim != 2:
+        raise InputError(f"has {key}, which is not a matrix of real numbers. Give plain numbers.")
+    for i, j in np.argwhere(~np.isfinite(array)):
+        raise InputError(
+            f"has {array[i, j]} in {key}, row {i + 1}, column {j + 1}. Give a finite number, not NaN or infinity."
+        )
+    return array.astype(float)
+
+
+def _as_matrix(array: Floats, rows: int, columns: int) -> Floats:
+    """A vector may lie either way."""
+    return (
+        array.reshape(rows, columns)
+        if 1 in (rows, columns) and sorted(array.shape) == sorted((rows, columns))
+        else array
+    )
+
+
+def _shape(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
