@@ -42,8 +42,7 @@ class _ToStandardError(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
-def main() -> None:
-    arguments = [argument for argument in sys.argv[1:] if argument != "--debug"]
+def _set_up_process() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
@@ -53,6 +52,11 @@ def main() -> None:
     log.addHandler(_ToStandardError())
     log.setLevel(logging.INFO)
     log.propagate = False
+
+
+def main() -> None:
+    _set_up_process()
+    arguments = [argument for argument in sys.argv[1:] if argument != "--debug"]
     try:
         app(arguments, prog_name="loopsift")
     except Exception as error:

@@ -104,7 +104,8 @@ class Response:
         for group in self._groups:
             values = group.rational(s)
             if group.delayed:
-                delayed[group.places] += values * np.exp(-group.delays * s)
+                # Not `*`: on large arrays NumPy swaps the operands, which changes the last bit.
+                delayed[group.places] += np.multiply(values, np.exp(-group.delays * s))
                 envelope[group.places] += abs(values)
             else:
                 prompt[group.places] += values

@@ -45,16 +45,16 @@ class _Parser:
         self._position += found
         return found
 
-    def _fail(self, what: str, mend: str) -> NoReturn:
+    def _error(self, what: str, mend: str) -> InputError:
         shown = self._text if len(self._text) <= 60 else self._text[:57] + "..."
-        raise InputError(f"has {what} at character {self._tokens[self._position][1] + 1} of {shown!r}. {mend}")
+        return InputError(f"has {what} at character {self._tokens[self._position][1] + 1} of {shown!r}. {mend}")
 
     def _unexpected(self) -> NoReturn:
         if not self._next:
-            self._fail("an early end", "Finish the expression and close its brackets.")
+            raise self._error("an early end", "Finish the expression and close its brackets.")
         if self._next.lower() in ("nan", "inf"):
-            self._fail(self._next, "NaN and infinity are not allowed: give a finite number.")
-        self._fail(f"an unexpected {self._next!r}", _ALLOWED)
+            raise self._error(self._next, "NaN and infinity are not allowed: give a finite number.")
+        raise self._error(f"an unexpected {self._next!r}", _ALLOWED)
 
     def _sum(self) -> Transfer:
         value = self._product()
@@ -71,7 +71,7 @@ class _Parser:
                 value, divided = multiply(value, invert(self._signed())), True
             elif self._next in ("(", "s", "e", "exp"):
                 if divided:
-                    self._fail("an ambiguous product", "Put brackets around the whole denominator, or write *.")
+                    raise self._error("an ambiguous product", "Put brackets around the whole denominator, or write *.")
                 value = multiply(value, self._power())
             else:
                 return value
@@ -93,11 +93,13 @@ class _Parser:
         sign = -1 if self._negated() else 1
         exponent = _as_number(self._atom())
         if exponent is None or abs(exponent) > MAX_ORDER or self._next in ("^", "**"):
-            self._fail("a power that is too large or not a number", f"Use a single power of at most {MAX_ORDER}.")
+            raise self._error(
+                "a power that is too large or not a number", f"Use a single power of at most {MAX_ORDER}."
+            )
         if not exponent.is_integer():
             number = _as_number(base)
             if number is None or number <= 0 or abs(exponent * math.log10(number)) > 300:
-                self._fail("a fractional power", "Use a whole number.")
+                raise self._error("a fractional power", "Use a whole number.")
             return constant(number ** (sign * exponent))
         value = constant(1.0)
         for _ in range(int(abs(exponent))):
@@ -114,7 +116,7 @@ class _Parser:
             return self._dead_time()
         if self._take("e"):
             if not self._take("^", "**") or self._next != "(":
-                self._fail("an e without its bracketed power", "Write a dead time as e^(-2*s) or exp(-2*s).")
+                raise self._error("an e without its bracketed power", "Write a dead time as e^(-2*s) or exp(-2*s).")
             return self._dead_time()
         return self._bracketed()
 
@@ -123,7 +125,7 @@ class _Parser:
             self._unexpected()
         self._depth += 1
         if self._depth > MAX_NESTING:
-            self._fail(f"brackets nested deeper than {MAX_NESTING}", "Simplify it.")
+            raise self._error(f"brackets nested deeper than {MAX_NESTING}", "Simplify it.")
         value = self._sum()
         self._depth -= 1
         if not self._take(")"):
@@ -136,8 +138,7 @@ class _Parser:
                 return constant(1.0)
             case (Term(factor, (0,), (), 0),):
                 return (Term(1.0, delay=-factor),)
-            case _:
-                self._fail("an exponential that is not a dead time", "Write it as exp(-2*s).")
+        raise self._error("an exponential that is not a dead time", "Write it as exp(-2*s).")
 
 
 def _as_number(transfer: Transfer) -> float | None:

@@ -23,6 +23,14 @@ def balance(matrix: Floats) -> tuple[Floats, Floats]:
     return np.exp2(np.round(rows)), np.exp2(np.round(columns))
 
 
+def row_products(rows: Floats, matrix: Floats) -> Floats:
+    """rows @ matrix, with the same bits in a row whatever its batch, which BLAS does not promise."""
+    total = np.zeros((matrix.shape[1], len(rows)))
+    for column, factors in zip(np.ascontiguousarray(rows.T), matrix, strict=True):
+        total += factors[:, None] * column
+    return total.T
+
+
 def spectral_radius(matrices: Floats) -> Floats:
     return abs(np.linalg.eigvals(matrices)).max(-1)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from loopsift.arrays import Floats, Ints, Keys
 from loopsift.evaluators.scores import OK, STATUSES, Layout, Scores
-from loopsift.evaluators.structures import Group
+from loopsift.evaluators.structures import Group, as_keys
 from loopsift.store.pages import pack_group
 
 _DIGITS = 9
@@ -32,11 +32,10 @@ def rank_keys(layout: Layout, scores: Scores) -> Keys:
     """Byte strings in rank order, across groups. Ruled-out rows follow the others, by status."""
     status = np.array([STATUSES.index(reason.status) for reason in layout.reasons])[scores.rows["code"]]
     level = np.where(scores.ok, levels(np.where(scores.ok, scores.rows["objective"], 0)), _RULED_OUT + status)
-    head = (level.astype(np.uint64) + np.uint64(2**63)).astype(">u8").view("S8")
-    group = np.full(len(scores), pack_group(scores.group))
-    parts = [head, group, scores.structures().keys()]
-    joined = np.hstack([part.view(np.uint8).reshape(len(scores), part.itemsize) for part in parts])
-    return joined.view(f"S{joined.shape[1]}")[:, 0]
+    head = (level.astype(np.uint64) + np.uint64(2**63)).astype(">u8")
+    group = np.tile(np.frombuffer(pack_group(scores.group), np.uint8), (len(scores), 1))
+    structure = scores.structures().keys()
+    return as_keys(head[:, None].view(np.uint8), group, structure[:, None].view(np.uint8))
 
 
 class Best:
@@ -47,7 +46,7 @@ class Best:
         self._parts: list[tuple[Scores, Keys]] = []
         self._held, self._tidy = 0, True
         self._cutoff = np.inf
-        self.last_key: bytes | None = None  # set once there are `count` rows
+        self._last_key: bytes | None = None
 
     def add(self, scores: Scores) -> None:
         if self._cutoff < np.inf:
@@ -56,12 +55,12 @@ class Best:
             return
         keys = rank_keys(self._layout, scores)
         wanted = np.ones(len(keys), dtype=bool) if self._after is None else keys > self._after
-        if self.last_key is not None:
-            wanted &= keys < self.last_key
+        if self._last_key is not None:
+            wanted &= keys < self._last_key
         if wanted.any():
             self._parts.append((scores[wanted], keys[wanted]))
             self._held, self._tidy = self._held + int(wanted.sum()), False
-        if self._held >= (self._count if self.last_key is None else 1.5 * self._count):
+        if self._held >= (self._count if self._last_key is None else 1.5 * self._count):
             self._compact()
 
     def cutoff(self) -> float:
@@ -69,6 +68,12 @@ class Best:
         if self._count <= 1000:
             self._compact()
         return self._cutoff
+
+    @property
+    def last_key(self) -> bytes | None:
+        """The key of the last row, once there are `count` of them."""
+        self._compact()
+        return self._last_key
 
     def in_order(self) -> Iterator[tuple[Scores, Ints]]:
         """Each group's rows, with their positions in the whole."""
@@ -92,7 +97,7 @@ class Best:
             scores = Scores.join([scores for scores, _ in parts])[first]
             self._parts.append((scores, keys))
             if len(distinct) == self._count and keys[-1] == distinct[-1]:
-                self.last_key = bytes(distinct[-1])
+                self._last_key = bytes(distinct[-1])
                 if scores.rows["code"][-1] == OK:
                     self._cutoff = just_above(float(scores.rows["objective"][-1]))
         self._held, self._tidy = len(distinct), True

@@ -58,6 +58,7 @@ def local_ray(cpus: int) -> Iterator[None]:
             "object_store_memory": _OBJECT_STORE_BYTES,
             "_temp_dir": str(home),
         }
+        stack.enter_context(redirect_stdout(sys.stderr))  # Ray prints its news among our results
         stack.enter_context(_initialised("local", False, include_dashboard=False, **options))
         yield
 
@@ -70,6 +71,7 @@ def joined_ray(address: str) -> Iterator[None]:
         if not _is_running():
             _require_listener(address)
             stack.enter_context(_environment(QUIET))
+            stack.enter_context(redirect_stdout(sys.stderr))
             stack.enter_context(_initialised(address, os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER") != "0"))
         _require_same_version(address)
         yield
@@ -104,8 +106,7 @@ def _initialised(address: str, beyond_loopback: bool, **options: Any) -> Iterato
     handler = signal.getsignal(signal.SIGTERM)
     try:
         try:
-            with redirect_stdout(sys.stderr):
-                ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+            ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
         except Exception as error:
             what = "cannot start Ray" if address == "local" else f"cannot join the Ray cluster at {address}"
             raise WorkerError(f"{what}: {str(error).strip()[:600]} `--workers 1` needs no Ray.") from error

@@ -73,7 +73,9 @@ class Design:
 
     def backoffs(self, peaks: Floats, mvs: Ints) -> Floats:
         """From scaled peaks (structure, channel, disturbance) to a back-off for each limit, in its own units."""
-        totals, rows = np.einsum("bcd,d->bc", peaks, self._weights), len(self.limited_rows)
+        totals, rows = np.zeros(peaks.shape[:2]), len(self.limited_rows)
+        for disturbance, weight in enumerate(self._weights):
+            totals += weight * peaks[:, :, disturbance]
         everything = np.zeros((len(peaks), rows + self.inputs))
         everything[:, :rows] = totals[:, :rows] / self.row_scale[self.limited_rows]
         everything[np.arange(len(peaks))[:, None], rows + mvs] = totals[:, rows:] * self.column_scale[mvs]

@@ -11,6 +11,7 @@ import numpy as np
 from loopsift.arrays import Flags, Floats, Ints
 from loopsift.plants.economics.base import Solutions, Verdict
 from loopsift.plants.economics.highs import Highs
+from loopsift.plants.linalg import row_products
 
 _TOLERANCE = 1e-11
 
@@ -40,16 +41,15 @@ class _Region:
         if not len(inside):
             return waiting
         bounds = room[inside][:, self.active]
-        # einsum, unlike BLAS, gives a row the same bits whatever its batch.
-        solution = np.einsum("ba,ak->bk", bounds, self._slope) + self._offset
+        solution = row_products(bounds, self._slope) + self._offset
         point, prices = solution[:, :size], solution[:, size:]
-        curvature = np.einsum("bi,ij->bj", point, program.hessian)
+        curvature = row_products(point, program.hessian) if program.hessian.any() else 0 * point
         noise = _TOLERANCE * (abs(program.gradient).max() + abs(curvature).max(1, keepdims=True))
         stationarity = program.gradient + curvature + prices @ program.matrix[self.active]
         tight = slack[inside][:, self.active] <= tolerance[waiting[inside]][:, self.active]
         optimal = ((prices >= -noise) & tight).all(1) & (abs(stationarity) <= 100 * noise).all(1)
         prices = np.where(prices > noise, prices, 0.0)
-        loss = -np.einsum("ba,ba->b", prices, bounds) - np.einsum("bi,bi->b", point, curvature) / 2
+        loss = -sum(np.hstack([prices * bounds, point * curvature / 2]).T)
         multipliers = np.zeros((len(inside), room.shape[1]))
         multipliers[:, self.active] = prices
         solutions.accept(waiting[inside[optimal]], loss[optimal] + 0.0, point[optimal], multipliers[optimal])

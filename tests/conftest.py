@@ -1,0 +1,58 @@
+import os
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+
+import loopsift
+from loopsift.store.embedded import EmbeddedServer
+from loopsift.study.examples import FOLDER
+from tests.servers import OwnServer
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.explicit, Phase.generate],
+)
+settings.load_profile("seeded")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    """Each test works in a folder of its own, and leaves no server behind."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("LOOPSIFT_STORE", "LOOPSIFT_STORE_PASSWORD", "RAY_ADDRESS"):
+        monkeypatch.delenv(name, raising=False)
+    yield
+    for lock in tmp_path.rglob("server.lock"):
+        EmbeddedServer(lock.parent.resolve()).stop()
+
+
+@pytest.fixture
+def examples(tmp_path):
+    shutil.copytree(FOLDER, tmp_path, dirs_exist_ok=True)
+    return tmp_path
+
+
+@pytest.fixture(scope="session")
+def evaporator():
+    return loopsift.load(FOLDER / "evaporator.toml")
+
+
+@pytest.fixture
+def own_server(tmp_path):
+    """Starts Redis servers such as a user would run."""
+    servers = []
+
+    def start(*options, **keywords):
+        servers.append(OwnServer(tmp_path / f"server{len(servers)}", *options, **keywords))
+        return servers[-1]
+
+    yield start
+    for server in servers:
+        server.kill()
