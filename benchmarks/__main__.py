@@ -1,0 +1,15 @@
+"""Runs the benchmarks that are named, or all of them. docs/performance.md has the figures."""
+
+import os
+import sys
+from importlib import import_module
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+NAMES = ("scoring", "nonlinear", "workers", "coordinator", "scale", "startup", "genetic")
+
+for name in sys.argv[1:] or NAMES:
+    if name not in NAMES:
+        sys.exit(f"There is no benchmark '{name}'. Choose from: {', '.join(NAMES)}.")
+    module = import_module(f"benchmarks.{name}")
+    print(f"\n== {name}: {module.__doc__}", flush=True)
+    module.main()
