@@ -26,8 +26,7 @@ def main() -> None:
                         study._evaluator.score(space.structures(group, own)).rows["objective"], initial=least
                     )
             gaps.append([result.best.objective / optimum.objective - 1, least / optimum.objective - 1])
-    print(
-        f"scored: {np.median(budgets):,.0f} at the median, at most {max(budgets):,} ({max(budgets) / space.total:.2%} of the space)"
-    )
+    most = max(budgets)
+    print(f"scored: {np.median(budgets):,.0f} at the median, at most {most:,} ({most / space.total:.2%} of the space)")
     for name, gap in zip(("genetic", "random"), np.transpose(gaps), strict=True):
         print(f"{name}: the optimum for {(gap < 1e-9).sum()} of 20 seeds; {gap.mean():.1%} above it on average")

@@ -46,5 +46,6 @@ def main() -> None:
             seconds, result, _ = timed_run(reactor_study(keep=keep))
             each = seconds / result.counts["total"]
             print(
-                f"keep = {keep}: {seconds:.1f} s, {each * 1e6:.0f} us a structure, {plain / each:.1f} times; {result.counts}"
+                f"keep = {keep}: {seconds:.1f} s, {each * 1e6:.0f} us a structure, {plain / each:.1f} times; "
+                f"{result.counts}"
             )

@@ -11,7 +11,7 @@ from loopsift.plants.economics.base import Side
 from loopsift.plants.model import Model
 from loopsift.plants.symbolic import column, expressions
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
@@ -83,8 +83,8 @@ class NonlinearProgram:
 
     @cached_property
     def _optimiser(self) -> Any:
-        constraints = casadi.vertcat(self.h, self._general_rows)
-        return casadi.nlpsol("optimum", "ipopt", {"x": self.x, "f": self.f, "g": constraints}, _OPTIONS)
+        problem = {"x": self.x, "f": self.f, "g": casadi.vertcat(self.h, self._general_rows)}
+        return casadi.nlpsol("optimum", "ipopt", problem, _OPTIONS)
 
     @cached_property
     def _stretcher(self) -> Any:

@@ -6,7 +6,6 @@ method solves on it, and IPOPT takes whatever fails the optimality check.
 """
 
 from functools import cached_property
-from typing import Any
 
 import casadi
 import numpy as np
@@ -21,9 +20,9 @@ from loopsift.plants.model import Model
 from loopsift.plants.plant import Limits
 
 _TOLERANCE = 1e-10
-_ROUNDS = 5
+_ROUNDS = 8
 _CHUNK = 2048
-_KEPT_FACTORS = 512
+_KEPT_BYTES = 100e6
 
 
 def nominal_optimum(model: Model, limits: Limits) -> Floats:
@@ -51,7 +50,7 @@ class ModelEconomics(Economics):
         hessian = (axes * np.maximum(abs(curvatures), 1e-6)) @ axes.T
         gradient = -self._nominal.z[0, conditions.first_row :] @ self._slopes
         self._approximation = ParametricProgram(hessian, gradient, self._slopes)
-        self._factors: dict[bytes, Any] = {}
+        self._inverses: dict[bytes, Floats | None] = {}
         self._infeasible = np.zeros((0, len(limits)))  # any back-offs at least as large are infeasible too
 
     def solve(self, backoffs: Floats) -> Solutions:
@@ -97,62 +96,51 @@ class ModelEconomics(Economics):
 
     def _solve_by_newton(self, backoffs: Floats, rooms: Floats, rows: Ints, solutions: Solutions) -> None:
         conditions, nominal = self._conditions, self._nominal
-        rows, active = self._guess_active(rows, rooms[rows] - nominal.constraints)
+        solved, active = self._guess_active(rooms[rows] - nominal.constraints)
+        # Where the approximation has no feasible point the model may still have one: go half way.
+        _, active[~solved] = self._guess_active((rooms[rows[~solved]] + self._room) / 2 - nominal.constraints)
+        starts = np.tile(nominal.z, (len(rows), 1))
         for _ in range(_ROUNDS):
             if not len(rows):
                 return
-            found = self._solve_on(active, rooms[rows], ~self._known_infeasible(backoffs[rows]))
-            multipliers = found.z[:, conditions.first_row :]
-            violated = found.converged & (found.constraints > rooms[rows] + _TOLERANCE).any(1)
-            pulling = found.converged & (multipliers < -_TOLERANCE).any(1)
-            self._accept(found, found.converged & ~violated & ~pulling, rows, solutions)
+            found = self._solve_on(starts, active, rooms[rows], ~self._known_infeasible(backoffs[rows]))
+            multipliers, excess = found.z[:, conditions.first_row :], (found.constraints - rooms[rows]) * ~active
+            violated = found.converged & (excess > _TOLERANCE).any(1)
+            again = found.converged & (multipliers < -_TOLERANCE).any(1)
+            self._accept(found, found.converged & ~violated & ~again, rows, solutions)
+            active[again, multipliers[again].argmin(1)] = False
+            for row in np.flatnonzero(violated & ~again):
+                again[row] = conditions.admit(found.z[row], active[row], excess[row].argmax(), excess[row].max())
+            rows, starts, active = rows[again], found.z[again], active[again]
 
-            # Release a constraint that pulls; else correct the approximation by its error at this point.
-            released = active[pulling]
-            released[np.arange(len(released)), multipliers[pulling].argmin(1)] = False
-            again = violated & ~pulling
-            moved = (found.z[again] - nominal.z)[:, : conditions.size] @ conditions.tangent
-            slack = rooms[rows[again]] - found.constraints[again]
-            guessed_rows, guessed = self._guess_active(rows[again], slack + moved @ self._slopes.T)
-            before = active[np.searchsorted(rows, guessed_rows)]
-            stuck = np.flatnonzero((guessed == before).all(1))
-            guessed[stuck, slack[np.searchsorted(rows[again], guessed_rows[stuck])].argmin(1)] = True
-            rows, active = np.append(rows[pulling], guessed_rows), np.vstack([released, guessed])
-            order = rows.argsort()
-            rows, active = rows[order], active[order]
-
-    def _guess_active(self, rows: Ints, rooms: Floats) -> tuple[Ints, Flags]:
+    def _guess_active(self, rooms: Floats) -> tuple[Flags, Flags]:
         guess = self._approximation.solve(rooms)
-        solved = guess.verdict == Verdict.SOLVED
-        return rows[solved], guess.multipliers[solved] > 0
+        return guess.verdict == Verdict.SOLVED, guess.multipliers > 0
 
-    def _solve_on(self, active: Flags, rooms: Floats, promising: Flags) -> Iterate:
-        conditions, start = self._conditions, self._nominal.z[0]
-        found = Iterate(
-            np.zeros((len(rooms), len(start))),
-            np.zeros(len(rooms)),
-            np.zeros(rooms.shape),
-            np.zeros(len(rooms), bool),
-        )
+    def _solve_on(self, starts: Floats, active: Flags, rooms: Floats, promising: Flags) -> Iterate:
+        found = Iterate(starts.copy(), np.zeros(len(rooms)), np.zeros(rooms.shape), np.zeros(len(rooms), bool))
         groups: dict[bytes, list[int]] = {}
         for row, flags in enumerate(active):
             groups.setdefault(flags.tobytes(), []).append(row)
-        for members in groups.values():
-            factors = self._factors_for(active[members[0]])
-            if factors is not None:
-                _assign(found, members, conditions.chord(start, factors, active[members[0]], rooms[members]))
+        inverses, members, which = [], [], []
+        for group in groups.values():
+            if (inverse := self._inverse_for(active[group[0]])) is not None:
+                members += group
+                which += [len(inverses)] * len(group)
+                inverses.append(inverse)
+        solved = self._conditions.chord(starts[members], inverses, np.array(which), active[members], rooms[members])
+        _assign(found, members, solved)
         for row in np.flatnonzero(~found.converged & promising).tolist():
-            _assign(found, [row], conditions.newton(start, active[row], rooms[row]))
+            _assign(found, [row], self._conditions.newton(found.z[row], active[row], rooms[row]))
         return found
 
-    def _factors_for(self, active: Flags) -> Any:
+    def _inverse_for(self, active: Flags) -> Floats | None:
         key = active.tobytes()
-        if key not in self._factors:
-            if len(self._factors) >= _KEPT_FACTORS:
-                self._factors.clear()
-            factors = self._conditions.factorise(self._nominal.z[0], active)
-            self._factors[key] = factors if factors is not None and self._conditions.is_minimum(factors) else None
-        return self._factors[key]
+        if key not in self._inverses:
+            if len(self._inverses) * 8 * self._conditions.first_row**2 > _KEPT_BYTES:
+                self._inverses.clear()
+            self._inverses[key] = self._conditions.inverse_at(self._nominal.z[0], active)
+        return self._inverses[key]
 
     def _known_infeasible(self, backoffs: Floats) -> Flags:
         return np.any(np.all(backoffs[:, None] >= self._infeasible, axis=2), axis=1)
@@ -162,8 +150,10 @@ class ModelEconomics(Economics):
             solutions.verdict[row] = Verdict.INFEASIBLE
             return
         program, room = self._program, self._program.room - tightening
-        outcome = program.minimise(room, self._optimum)
-        if not outcome.solved:
+        # IPOPT is slow to give up, so a problem that looks infeasible is tested for that first.
+        promising = self._guess_active(room / self._conditions.row_scale - self._nominal.constraints)[0][0]
+        outcome = program.minimise(room, self._optimum) if promising else None
+        if outcome is None or not outcome.solved:
             part, edge = program.stretch(tightening, self._optimum)
             if edge.solved and part < 1 - 1e-7:
                 solutions.verdict[row] = Verdict.INFEASIBLE
@@ -172,7 +162,9 @@ class ModelEconomics(Economics):
                 if smallest.any():
                     self._infeasible = np.vstack([self._infeasible, smallest])
                 return
-            outcome = program.minimise(room, edge.point)
+            outcome = outcome or program.minimise(room, self._optimum)
+            if not outcome.solved:
+                outcome = program.minimise(room, edge.point)
         if outcome.solved:
             found = _polish(self._conditions, outcome, room / self._conditions.row_scale)
             self._accept(found, found.converged, np.array([row]), solutions)

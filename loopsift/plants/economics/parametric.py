@@ -49,7 +49,7 @@ class _Region:
         tight = slack[inside][:, self.active] <= tolerance[waiting[inside]][:, self.active]
         optimal = ((prices >= -noise) & tight).all(1) & (abs(stationarity) <= 100 * noise).all(1)
         prices = np.where(prices > noise, prices, 0.0)
-        loss = -sum(np.hstack([prices * bounds, point * curvature / 2]).T)
+        loss = -sum(np.hstack([prices * bounds, point * curvature / 2]).T, np.zeros(len(point)))
         multipliers = np.zeros((len(inside), room.shape[1]))
         multipliers[:, self.active] = prices
         solutions.accept(waiting[inside[optimal]], loss[optimal] + 0.0, point[optimal], multipliers[optimal])
