@@ -6,30 +6,48 @@ The names in `__all__` are the public interface. Everything in the submodules is
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from loopsift.errors import InputError, LoopsiftError, RunBusyError, StoreError, WorkerError
+from loopsift.errors import InputError, LoopsiftError, PlantShutdown, RunBusyError, StoreError, WorkerError
 from loopsift.version import __version__
 
 if TYPE_CHECKING:
     from loopsift.api.inspecting import check, evaluate
     from loopsift.api.reading import delete, query, runs, status
     from loopsift.api.searching import resume, run, submit
+    from loopsift.report.figures import figures
+    from loopsift.report.page import write_report
     from loopsift.search.records import Record
     from loopsift.search.result import Result
+    from loopsift.steptests.identify import identify
     from loopsift.study.study import Study, load
+    from loopsift.verify.allocator import Allocator, ClippedInverse
+    from loopsift.verify.controller import controller
+    from loopsift.verify.rechecking import recheck
+    from loopsift.verify.simulating import simulate
+    from loopsift.verify.simulation import Simulation, Simulator
 
 # Imported on first use, so that `loopsift --help` starts at once.
 _HOMES = {
     "api.inspecting": ("check", "evaluate"),
     "api.reading": ("delete", "query", "runs", "status"),
     "api.searching": ("resume", "run", "submit"),
+    "report.page": ("write_report",),
+    "report.figures": ("figures",),
+    "steptests.identify": ("identify",),
+    "verify.allocator": ("Allocator", "ClippedInverse"),
+    "verify.controller": ("controller",),
+    "verify.rechecking": ("recheck",),
+    "verify.simulation": ("Simulation", "Simulator"),
+    "verify.simulating": ("simulate",),
     "search.records": ("Record",),
     "search.result": ("Result",),
     "study.study": ("Study", "load"),
 }
 
 __all__ = [
-    "InputError", "LoopsiftError", "Record", "Result", "RunBusyError", "StoreError", "Study", "WorkerError",
-    "__version__", "check", "delete", "evaluate", "load", "query", "resume", "run", "runs", "status", "submit",
+    "Allocator", "ClippedInverse", "InputError", "LoopsiftError", "PlantShutdown", "Record", "Result",
+    "RunBusyError", "Simulation", "Simulator", "StoreError", "Study", "WorkerError", "__version__",
+    "check", "controller", "delete", "evaluate", "figures", "identify", "load", "query", "recheck", "resume",
+    "run", "runs", "simulate", "status", "submit", "write_report",
 ]  # fmt: skip
 
 

@@ -1,7 +1,7 @@
 """The base of every table in a study file, and validation errors in plain words."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -10,14 +10,20 @@ from loopsift.errors import InputError, suggest
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True, defer_build=True)
+    # The keys that may name a file instead of holding a matrix, with the kinds of their rows and columns.
+    matrices: ClassVar[dict[str, tuple[str, str]]] = {}
 
     @classmethod
     def parse(cls, table: object, place: str) -> Self:
         if not isinstance(table, Mapping):
             raise InputError(f"{place} must be a table of keys and values.")
-        for key in table:
+        for key, value in table.items():
             if key not in cls.model_fields:
                 raise InputError(f"{place}.{key} is an unknown key. {suggest(str(key), cls.model_fields)}")
+            for inner in get_args(cls.model_fields[key].annotation):
+                if isinstance(inner, type) and issubclass(inner, Section) and value is not None:
+                    for item in value if isinstance(value, list) else [value]:
+                        inner.parse(item, f"{place}.{key}")
         try:
             return cls.model_validate({key: _plain(value) for key, value in table.items()})
         except ValidationError as error:

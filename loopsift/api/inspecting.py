@@ -9,6 +9,7 @@ import numpy as np
 from loopsift.api.searching import StudyArgument, as_study
 from loopsift.errors import InputError, index_of
 from loopsift.evaluators.base import Evaluator
+from loopsift.evaluators.scores import Scores
 from loopsift.evaluators.structures import DECENTRALIZED, FULL, INTERACTIONS, Structures, pack_mask
 from loopsift.search.filters import split_pair
 from loopsift.search.records import Record, decode
@@ -61,15 +62,7 @@ def evaluation(study: Study, loops: Loops, interaction: str | None, mask: Mask |
     evaluator, started = study._evaluator, time.perf_counter()
     structure = structure_of(evaluator, loops, interaction, mask)
     score = evaluator.score(structure)
-    layout, (record,) = evaluator.layout, decode(evaluator.layout, score)
-    record["rank"] = 1 if score.ok[0] else None
-    record["Z"] = {
-        "cO": [int(name in record["cvs"]) for name in layout.cvs],
-        "cI": [int(name in record["mvs"]) for name in layout.mvs],
-        "nq": structure.group.loops,
-        "v": {DECENTRALIZED: 0, FULL: 1}.get(structure.group.interaction),
-    }
-    record |= evaluator.explain(score)
+    layout, record = evaluator.layout, detailed_record(evaluator, score)
     seconds = time.perf_counter() - started
     if store is not None and score.rows["preferred"][0] | (not evaluator.shape.own_pairing):
         with Store(Location.of(store), create=True) as opened:
@@ -87,6 +80,18 @@ def evaluation(study: Study, loops: Loops, interaction: str | None, mask: Mask |
         baseline,
         _masked=structure.group.masked,
     )
+
+
+def detailed_record(evaluator: Evaluator[Any], score: Scores) -> dict[str, Any]:
+    layout, (record,) = evaluator.layout, decode(evaluator.layout, score)
+    record["rank"] = 1 if score.ok[0] else None
+    record["Z"] = {
+        "cO": [int(name in record["cvs"]) for name in layout.cvs],
+        "cI": [int(name in record["mvs"]) for name in layout.mvs],
+        "nq": score.group.loops,
+        "v": {DECENTRALIZED: 0, FULL: 1}.get(score.group.interaction),
+    }
+    return record | evaluator.explain(score)
 
 
 def structure_of(evaluator: Evaluator[Any], loops: Loops, interaction: str | None, mask: Mask | None) -> Structures:

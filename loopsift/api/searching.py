@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +16,7 @@ from loopsift.api.progress import progress_display
 from loopsift.errors import InputError, StoreError, listing
 from loopsift.evaluators.problem import Problem
 from loopsift.search.launch import Placement, carry_out
+from loopsift.search.listing import Listing
 from loopsift.search.queries import result_of_run
 from loopsift.search.result import Result
 from loopsift.search.run import Run, register
@@ -134,8 +137,14 @@ def _carry_out(
 ) -> Result:
     with _naming_the_run(stored.name), progress_display(stored.name, progress) as observer:
         effort = carry_out(stored, problem, settings, placement, observer, evaluator)
-    result = result_of_run(Run.load(stored.stored.store, stored.name))
-    return replace(result, computed=effort.computed, seconds=effort.seconds)
+    stored = Run.load(stored.stored.store, stored.name)
+    result = replace(result_of_run(stored), computed=effort.computed, seconds=effort.seconds)
+    if result.state != "finished" or result.counts["ok"]:
+        return result
+    everything = Listing.of_run(stored).source(lambda: math.inf, lambda _: True)
+    if advice := (evaluator or problem.evaluator()).advice(everything):
+        logging.getLogger("loopsift").warning(advice)
+    return replace(result, advice=advice)
 
 
 @contextmanager

@@ -8,14 +8,15 @@ from typing import Annotated
 
 import typer
 
-from loopsift.cli import runs, searches, stores, studies
+from loopsift.cli import evidence, runs, searches, stores, studies
 from loopsift.errors import InputError, LoopsiftError
 from loopsift.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     studies.example, studies.check, searches.run, studies.evaluate, searches.resume, searches.submit,
-    runs.runs, runs.status, runs.query, runs.delete,
+    runs.runs, runs.status, runs.query, runs.delete, evidence.recheck, evidence.simulate, evidence.report,
+    studies.identify,
 ):  # fmt: skip
     app.command()(command)
 app.add_typer(stores.app, name="store")

@@ -55,7 +55,7 @@ def load_study(path: Path, assignments: list[str] | None) -> Study:
 def show(result: Result, form: Format, top: int | None, everything: bool) -> None:
     from loopsift.report.streams import write_csv, write_json
 
-    limit = None if everything else top or 10
+    limit = None if everything else top or (sys.maxsize if result._layout.second_objective else 10)
     if form == Format.table:
         from loopsift.report.ranking import ranking_lines
 

@@ -1,14 +1,16 @@
 """What every evaluator offers."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import numpy as np
 
-from loopsift.arrays import Floats
+from loopsift.arrays import Floats, Ints
 from loopsift.evaluators.scores import Layout, Scores
-from loopsift.evaluators.structures import Structures
+from loopsift.evaluators.structures import Group, Structures
 from loopsift.plants.plant import Plant
 from loopsift.schema import Section
 
@@ -23,6 +25,38 @@ class Shape:
     sizes: range
     interactions: tuple[int, ...]
     own_pairing: bool = False  # it always finds the pairing and the mask itself
+
+
+@dataclass(frozen=True)
+class Branch:
+    """The structures of a group that have these MVs, all the `fixed` CVs, and any of the `free` ones."""
+
+    group: Group
+    mvs: tuple[int, ...]
+    fixed: tuple[int, ...]
+    free: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        missing = self.group.cvs - len(self.fixed)
+        return math.comb(len(self.free), missing) if missing >= 0 else 0
+
+    def structures(self, cvs: Ints) -> Structures:
+        return Structures.of(self.group, np.sort(cvs, axis=1), np.tile(self.mvs, (len(cvs), 1)))
+
+
+class Bounder(ABC):
+    """An evaluator's lower bounds on partial selections, for branch and bound."""
+
+    @abstractmethod
+    def explore(self, branch: Branch, cutoff: float) -> tuple[Ints, list[Branch]]:
+        """Search for a short while. Returns rows of CVs that may score within the finite cutoff, and the
+        disjoint parts of the branch that are still open, the most promising last. All else is proven worse.
+        """
+
+    def promising(self, branch: Branch) -> Ints:
+        """Rows of CVs that are likely to be good, for a first cutoff."""
+        return np.zeros((0, branch.group.cvs), dtype=int)
 
 
 class Evaluator(ABC, Generic[SettingsT]):
@@ -54,6 +88,16 @@ class Evaluator(ABC, Generic[SettingsT]):
     def baseline(self) -> dict[str, Any]:
         """Figures to compare the scores with, as JSON."""
         return {}
+
+    def bounder(self) -> Bounder | None:
+        return None
+
+    def require_workable(self, group: Group) -> None:
+        """Refuse a group that is beyond this method."""
+
+    def advice(self, scores: Iterable[Scores]) -> str | None:
+        """What to change when none of these is ok."""
+        return None
 
     def shortfall(self, scores: Scores) -> Floats:
         """How near each ruled-out row came to passing; less is nearer. It guides the genetic search."""

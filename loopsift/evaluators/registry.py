@@ -8,6 +8,11 @@ from loopsift.evaluators.base import Evaluator
 
 EVALUATORS = {
     "backoff": "loopsift.evaluators.backoff.evaluator:Backoff",
+    "ssd-nle": "loopsift.evaluators.ssd_nle.evaluator:SsdNle",
+    "setpoints": "loopsift.evaluators.setpoints.evaluator:Setpoints",
+    "local-loss": "loopsift.evaluators.local_loss.evaluator:LocalLoss",
+    "covariance": "loopsift.evaluators.covariance.evaluator:Covariance",
+    "virtual-inputs": "loopsift.evaluators.virtual_inputs:VirtualInputs",
 }
 
 

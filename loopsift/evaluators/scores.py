@@ -15,10 +15,11 @@ STATUSES = ("ok", "singular", "unstable", "infeasible", "unpairable", "pruned", 
 
 
 class Reason(NamedTuple):
-    """Why a structure has its status. `{}` in the words stands for the row's subject."""
+    """Why a structure has its status. In `particular`, {0} and {1} stand for a row's subjects."""
 
     status: str
     words: str
+    particular: str = ""
 
 
 # A row's code is an index into these, followed by its evaluator's own reasons.
@@ -80,7 +81,7 @@ class Layout:
                 ("masks", "u1", (group.mask_bytes,)),
                 ("code", "u1"),
                 ("preferred", "?"),  # whether this is the pairing that the evaluator would choose
-                ("subject", "<u2"),
+                ("subjects", "<u2", (2,)),
                 ("objective", "<f8"),
                 *(field.dtype(group) for field in self.fields),
             ]

@@ -52,7 +52,7 @@ class Dynamics:
                 [[[t.factor, roots(t.zeros), roots(t.poles), t.delay] for t in entry] for entry in row]
                 for row in self.entries
             ],
-            "system": self.system and {key: getattr(self.system, key).tolist() for key in "abcd"},
+            "system": self.system and {key: value.tolist() for key, value in _matrices(self.system).items()},
         }
 
     @classmethod
@@ -64,8 +64,14 @@ class Dynamics:
         if not data["system"]:
             return cls(entries)
         a, b, c, d = (np.array(data["system"][key], dtype=float) for key in "abcd")
-        n = len(a)
-        return cls(entries, StateSpace(a.reshape(n, n), b.reshape(n, d.shape[1]), c.reshape(len(d), n), d))
+        n, projection = len(a), data["system"].get("projection")
+        projection = np.array(projection) if projection else None
+        return cls(entries, StateSpace(a.reshape(n, n), b.reshape(n, d.shape[1]), c.reshape(len(d), n), d, projection))
+
+
+def _matrices(system: StateSpace) -> dict[str, Floats]:
+    matrices = {"a": system.a, "b": system.b, "c": system.c, "d": system.d}
+    return matrices if system.projection is None else {**matrices, "projection": system.projection}
 
 
 class Parts(NamedTuple):

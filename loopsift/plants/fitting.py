@@ -83,7 +83,7 @@ def _fit_entry(dynamics: Dynamics, row: int, column: int, floor: float) -> tuple
             return floor, delay
         case (Term(_, (), (pole,), delay),):
             return -1 / pole.real, delay
-    return _least_squares([_realise(term, gain) for term in terms], floor)
+    return _least_squares([_transient_of(term, gain) for term in terms], floor)
 
 
 def _exact_lag(transient: _Transient) -> float | None:
@@ -96,20 +96,9 @@ def _exact_lag(transient: _Transient) -> float | None:
     return float(lag) if np.allclose(found * (s + 1 / lag), 1, rtol=0, atol=1e-9) else None
 
 
-def _realise(term: Term, gain: float) -> _Transient:
-    """A chain of first-order sections, last first, so that A is upper triangular."""
-    n = len(term.poles)
-    a, b, c = np.diag(np.array(term.poles, dtype=complex)), np.zeros(n, complex), np.zeros(n, complex)
-    direct, factor = 1.0, term.factor / gain
-    for order, k in enumerate(reversed(range(n))):
-        pole = term.poles[k]
-        a[k] += c * abs(pole)
-        b[k] = direct * abs(pole)
-        if order < len(term.zeros):
-            c[k] = (pole - term.zeros[order]) / abs(pole)
-        else:
-            c, direct, factor = np.eye(n, dtype=complex)[k], 0.0, factor / abs(pole)
-    return _Transient.of(a, b, c * factor, term.gain / gain, term.delay)
+def _transient_of(term: Term, gain: float) -> _Transient:
+    a, b, c, _ = term.realisation()
+    return _Transient.of(a, b, c / gain, term.gain / gain, term.delay)
 
 
 def _least_squares(transients: list[_Transient], floor: float) -> tuple[float, float]:

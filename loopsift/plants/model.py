@@ -33,3 +33,8 @@ class Model:
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
+
+
+def finite_ends(ends: list[Any]) -> list[tuple[float, float]]:
+    """The sign and the value of each end that exists."""
+    return [(sign, end) for sign, end in zip((-1.0, 1.0), ends, strict=True) if end is not None]

@@ -84,7 +84,8 @@ def _require_supported(source: Any) -> None:
 
 def _find(source: Any, name: str, place: str, *kinds: Any) -> Any:
     try:
-        component = source.find_component(name)
+        component = source.component(name)
+        component = source.find_component(name) if component is None else component
     except Exception:  # Pyomo's parser of names raises several unrelated types
         component = None
     wanted = " or ".join(kind.__name__ for kind in kinds)

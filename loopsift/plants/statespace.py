@@ -20,6 +20,7 @@ class StateSpace:
     b: Floats
     c: Floats
     d: Floats
+    projection: Floats | None = None  # from the user's states to these, where some were removed
 
     @classmethod
     def static(cls, d: Floats) -> StateSpace:
@@ -39,7 +40,7 @@ class StateSpace:
         """A, B and C in balanced Schur coordinates, which are safe for repeated poles too."""
         from scipy.linalg import schur
 
-        a, b, c = self._balanced()
+        a, b, c, _ = self._balanced()
         upper, basis = schur(a, output="complex")
         return upper, basis.conj().T @ b, c @ basis
 
@@ -53,10 +54,16 @@ class StateSpace:
     def stable_part(self, name_entry: Callable[[int, int], str]) -> StateSpace:
         """The same responses without hidden unstable modes. One that an entry shows is an error."""
         used = (self._paths @ self.b.any(1)) & (self.c.any(0) @ self._paths)
-        system = StateSpace(self.a[np.ix_(used, used)], self.b[used], self.c[:, used], self.d)
+        system = StateSpace(
+            self.a[np.ix_(used, used)],
+            self.b[used],
+            self.c[:, used],
+            self.d,
+            None if used.all() else np.eye(len(used))[used],
+        )
         if not used.any():
             return system
-        a, b, c = system._balanced()
+        a, b, c, scale = system._balanced()
         margin = 1e-12 * np.linalg.norm(a, 1)
         if (np.linalg.eigvals(a).real < -margin).all():
             return system
@@ -75,7 +82,8 @@ class StateSpace:
                 kind = describe_instability(pole if abs(pole) > 1e3 * margin else 0)
                 raise InputError(f"{name_entry(row, column)} is {kind}. {CLOSE_FIRST}")
             power = power @ unstable / (np.linalg.norm(a, 1) or 1.0)
-        return StateSpace(stable, basis[:, :n].T @ b - coupling @ driven, c @ basis[:, :n], self.d)
+        onto = basis[:, :n].T - coupling @ basis[:, n:].T
+        return StateSpace(stable, onto @ b, c @ basis[:, :n], self.d, onto / scale @ np.eye(len(used))[used])
 
     @cached_property
     def _paths(self) -> Flags:
@@ -85,13 +93,13 @@ class StateSpace:
             paths = np.sign(paths @ paths)
         return paths > 0
 
-    def _balanced(self) -> tuple[Floats, Floats, Floats]:
+    def _balanced(self) -> tuple[Floats, Floats, Floats, Floats]:
         from scipy.linalg import matrix_balance
 
         if not self.a.size:
-            return self.a, self.b, self.c
+            return self.a, self.b, self.c, np.zeros(0)
         a, (scale, _) = matrix_balance(self.a, permute=False, separate=True)
-        return a, self.b / scale[:, None], self.c * scale
+        return a, self.b / scale[:, None], self.c * scale, scale
 
 
 def side_by_side(left: StateSpace, right: StateSpace) -> StateSpace:

@@ -69,3 +69,21 @@ def linearise(model: Model, point: Floats, inputs: int, rows: Sequence[str]) -> 
         )
     linear = eliminate(equations[:, solved], equations[:, given], results[:, solved], results[:, given])
     return StateSpace(linear[:nx, :nx], linear[:nx, nx:], linear[nx:, :nx], linear[nx:, nx:])
+
+
+class Rowwise:
+    """A CasADi function applied to each row of an array, without CasADi's copying of matrices."""
+
+    def __init__(self, function: Any) -> None:
+        self._width = function.nnz_out(0)
+        self._buffers = {count: function.map(count).buffer() for count in (64, 8, 1)}
+
+    def __call__(self, rows: Floats) -> Floats:
+        rows, values, done = np.ascontiguousarray(rows), np.empty((len(rows), self._width)), 0
+        for count, (buffer, evaluate) in self._buffers.items():
+            while done + count <= len(rows):
+                buffer.set_arg(0, rows[done : done + count].data)
+                buffer.set_res(0, values[done : done + count].data)
+                evaluate()
+                done += count
+        return values

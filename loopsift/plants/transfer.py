@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from loopsift.arrays import Complexes
 from loopsift.errors import InputError
 
 MAX_ORDER = 60
@@ -28,6 +29,21 @@ class Term:
     @property
     def gain(self) -> float:
         return (self.factor * math.prod(-z for z in self.zeros) / math.prod(-p for p in self.poles)).real
+
+    def realisation(self) -> tuple[Complexes, Complexes, Complexes, float]:
+        """A, B, C and D without the dead time: a chain of first-order sections, with A upper triangular."""
+        n = len(self.poles)
+        a, b, c = np.diag(np.array(self.poles, dtype=complex)), np.zeros(n, complex), np.zeros(n, complex)
+        direct, factor = 1.0, self.factor
+        for order, k in enumerate(reversed(range(n))):
+            pole = self.poles[k]
+            a[k] += c * abs(pole)
+            b[k] = direct * abs(pole)
+            if order < len(self.zeros):
+                c[k] = (pole - self.zeros[order]) / abs(pole)
+            else:
+                c, direct, factor = np.eye(n, dtype=complex)[k], 0.0, factor / abs(pole)
+        return a, b, c * factor, direct * factor
 
 
 Transfer = tuple[Term, ...]

@@ -48,7 +48,7 @@ def ranking_lines(result: Result, top: int | None) -> Iterator[str]:
 
 
 def columns(layout: Layout) -> list[str]:
-    subject = "loops" if layout.cvs and layout.mvs else "variables"
+    subject = "loops" if layout.cvs and layout.mvs else "variables" if layout.cvs else "inputs"
     return [subject, "interaction", layout.objective, *_numbers(layout), _remark_title(layout)]
 
 
@@ -56,6 +56,8 @@ def cells(layout: Layout, record: Record) -> list[str]:
     """One for each of `columns`."""
     if record.status != "ok":
         remark = f"{record.status}: {record.reason}"
+    elif "pareto" in record:
+        remark = "on the Pareto front" * record.pareto
     elif "costly" in record:
         remark = pairs({name: record.backoff[name] for name in record.costly}) or "none"
     else:
@@ -78,7 +80,12 @@ def notes(result: Result) -> Iterator[str]:
             f"{plural(search['space'], 'structure')} in {plural(search['generation'], 'generation')}{stalled}."
         )
     if isinstance(search.get("keep"), int):
-        yield f"Only the best {search['keep']} are ranked (search.keep)."
+        proven = "proven best" if search["proven"] else "best"
+        yield f"Only the {proven} {search['keep']} are ranked (search.keep)."
+    if search.get("unproven"):
+        share = search["unproven"] / search["space"]
+        yield f"Not proven: {search['unproven']:,} structures ({100 * share:.3g} %) are open. Resume it to go on."
+    yield from search.get("warnings", ())
     if result.counts["failed"]:
         yield f"{result.counts['failed']:,} failed, and may be better than these. Run it again to retry them."
 

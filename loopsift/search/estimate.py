@@ -12,12 +12,15 @@ from loopsift.search.strategy import Strategy
 _DAY = 86_400.0
 _FEW = 500  # structures: not worth timing
 _MANY = 2_000_000  # below this no search takes days
+_WORTH_SHARING = 1e11  # structures, for branch and bound
 _SAMPLE_SECONDS = 0.15
 _LOG = logging.getLogger("loopsift")
 
 
 def estimate_seconds(strategy: Strategy, left: int, thorough: bool) -> float:
     """On one core, with nothing cached or pruned. Zero where the answer would change nothing."""
+    if not strategy.lists_structures:
+        return np.inf if left > _WORTH_SHARING else 0.0
     if left < (_FEW if thorough else _MANY):
         return 0.0
     space, generator = strategy.space, np.random.default_rng(0)
@@ -38,7 +41,7 @@ def estimate_seconds(strategy: Strategy, left: int, thorough: bool) -> float:
 
 
 def warn_if_days(strategy: Strategy, left: int, seconds: float, cores: int) -> None:
-    if seconds / cores > _DAY and strategy.settings.kind == "exhaustive":
+    if seconds / cores > _DAY and strategy.lists_structures and not strategy.replays:
         pruning = strategy.promised(strategy.settings) is not None
         _LOG.warning(
             "This exhaustive search of %s structures will take %s %s on %s. Quicker: %s"

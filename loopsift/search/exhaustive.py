@@ -57,7 +57,8 @@ class Exhaustive(Strategy):
                 self._best.add(scores[scores.ok])
 
     def state(self) -> dict[str, Any]:
-        return {"proven": not self._unsettled, "unsettled": self._unsettled}
+        unproven = sum(stop - start for _, start, stop in self._unsettled)
+        return {"proven": not self._unsettled, "unproven": unproven, "unsettled": self._unsettled}
 
     def planned(self) -> int:
         return self.space.total

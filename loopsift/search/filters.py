@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,7 @@ class Filter:
     codes: tuple[int, ...] | None = None
     interactions: tuple[int, ...] = ()
     max_loops: int | None = None
+    also: Callable[[Scores], Flags] | None = None
 
     @classmethod
     def named(
@@ -66,7 +67,7 @@ class Filter:
             wanted &= (mvs == mv).any(1)
         for cv, mv in self.pairs:
             wanted &= ((cvs == cv) & (mvs == mv)).any(1) if cvs.shape == mvs.shape else False
-        return wanted
+        return wanted & self.also(scores) if self.also else wanted
 
 
 def split_pair(text: str, layout: Layout) -> tuple[int, int]:

@@ -13,7 +13,7 @@ from loopsift.search.interrupts import remembered_interrupts
 from loopsift.search.journal import Journal
 from loopsift.search.run import Progress, Run
 from loopsift.search.settings import SearchSettings
-from loopsift.search.strategy import Strategy, strategy_class
+from loopsift.search.strategy import Strategy, make_strategy, strategy_class
 from loopsift.store.cache import Cache
 from loopsift.store.lease import Lease
 from loopsift.workers.base import Workers, usable_cores
@@ -61,7 +61,7 @@ def carry_out(
             return Effort()
         evaluator = evaluator or problem.evaluator()
         cache = Cache.open(store, problem.fingerprint, evaluator.layout, evaluator.baseline)
-        strategy = strategy_class(settings.kind)(run.definition.space, settings, evaluator)
+        strategy = make_strategy(run.definition.space, settings, evaluator)
         valid = run.progress.epoch == cache.epoch
         if run.stored.progress and not valid:
             _LOG.warning("This loopsift scores differently from the one that began the run, so it starts again.")
@@ -109,6 +109,8 @@ def _is_complete(run: Run, problem: Problem, settings: SearchSettings) -> bool:
 
 def _workers(placement: Placement, problem: Problem, strategy: Strategy, progress: Progress) -> Workers:
     evaluator, left = strategy.evaluator, progress.planned - progress.settled
+    if not strategy.distributes:
+        return InProcess(evaluator)
     cores = placement.workers or usable_cores()
     undecided = placement == Placement() and cores > 1
     seconds = estimate_seconds(strategy, left, thorough=undecided)

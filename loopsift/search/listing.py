@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from loopsift.arrays import Ints
 from loopsift.evaluators.scores import OK, Layout, Scores
 from loopsift.evaluators.structures import Group, Structures
 from loopsift.search.filters import Filter
+from loopsift.search.front import front_of, lies_on
 from loopsift.search.ranking import Best, rank_keys
 from loopsift.search.records import decode
 from loopsift.search.run import Run
@@ -65,15 +68,19 @@ class Listing:
         return cls(layout, source, strategy.promised(run.definition.search))
 
     def records(self, wanted: Filter, limit: int | None) -> Iterator[dict[str, Any]]:
-        """With a limit and no status asked for, only those that are ok and promised."""
+        """With a limit and no status asked for, only those that are ok, promised and on any Pareto front."""
         last_promised = self._best(Filter(codes=(OK,)), self.promised).last_key if self.promised else None
         strict = limit is not None and wanted.codes is None
         if strict:
             wanted = replace(wanted, codes=(OK,))
-        rank, after = 0, None
+        rank, after, front = 0, None, None
+        if self.layout.second_objective:
+            everything = self.source(lambda: np.inf, wanted.admits)
+            front = front_of(self.layout, (scores[wanted.matches(scores)] for scores in everything))
+            wanted = replace(wanted, also=partial(lies_on, front, self.layout)) if strict else wanted
         while limit is None or rank < limit:
             best = self._best(wanted, min(_ROWS_A_PASS, limit - rank) if limit else _ROWS_A_PASS, after)
-            for record, promised in self._decoded(best, last_promised):
+            for record, promised in self._decoded(best, last_promised, front):
                 if strict and not promised:
                     return
                 rank += 1
@@ -90,7 +97,9 @@ class Listing:
             best.add(scores[wanted.matches(scores)])
         return best
 
-    def _decoded(self, best: Best, last_promised: bytes | None) -> Iterator[tuple[dict[str, Any], bool]]:
+    def _decoded(
+        self, best: Best, last_promised: bytes | None, front: Ints | None
+    ) -> Iterator[tuple[dict[str, Any], bool]]:
         parts = list(best.in_order())
         for start in range(0, sum(len(scores) for scores, _ in parts), _ROWS_DECODED):
             placed: dict[int, tuple[dict[str, Any], bool]] = {}
@@ -100,7 +109,11 @@ class Listing:
                     promised = (
                         rank_keys(self.layout, some) <= last_promised if last_promised else np.ones(len(some), bool)
                     )
-                    rows = zip(decode(self.layout, some), promised.tolist(), strict=True)
+                    records = decode(self.layout, some)
+                    if front is not None:
+                        for record, on in zip(records, lies_on(front, self.layout, some).tolist(), strict=True):
+                            record["pareto"] = on
+                    rows = zip(records, promised.tolist(), strict=True)
                     placed.update(zip(positions[chosen].tolist(), rows, strict=True))
             yield from (placed[position] for position in sorted(placed))
 

@@ -14,7 +14,7 @@ from loopsift.search.strategy import strategy_class
 from loopsift.store.cache import Cache
 from loopsift.store.connection import Store
 
-_INTERNAL_STATE = ("unsettled",)
+_INTERNAL_STATE = ("unsettled", "next", "open", "bounds", "closed")
 _LOG = logging.getLogger("loopsift")
 
 

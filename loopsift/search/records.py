@@ -53,13 +53,13 @@ def decode(layout: Layout, scores: Scores) -> list[dict[str, Any]]:
     mvs = np.array(layout.mvs, dtype=object)[rows["mvs"]].tolist()
     interaction = None if group.interaction == UNPAIRED else INTERACTIONS[group.interaction]
     records = []
-    columns = (rows[name].tolist() for name in ("code", "subject", "objective"))
-    for own_cvs, own_mvs, code, subject, objective in zip(cvs, mvs, *columns, strict=True):
-        status, words = layout.reasons[code]
+    columns = (rows[name].tolist() for name in ("code", "subjects", "objective"))
+    for own_cvs, own_mvs, code, subjects, objective in zip(cvs, mvs, *columns, strict=True):
+        status, words, particular = layout.reasons[code]
         record = {"rank": None, "cvs": own_cvs, "mvs": own_mvs, "interaction": interaction, "status": status}
         record["objective"] = objective if code == OK else None
         if code != OK:
-            record["reason"] = words.replace("{}", layout.subjects[subject]) if "{}" in words else words
+            record["reason"] = particular.format(*(layout.subjects[at] for at in subjects)) if particular else words
         records.append(record)
     if group.masked:
         for record, kept in zip(records, scores.structures().kept().tolist(), strict=True):
@@ -114,7 +114,7 @@ def flat_columns(layout: Layout, masked: bool) -> list[str]:
     for field in layout.fields:
         labels = {"numbers": field.labels, "per_cv": layout.cvs}.get(field.kind)
         columns += [f"{field.name}.{label}" for label in labels] if labels is not None else [field.name]
-    return columns
+    return columns + ["pareto"] * bool(layout.second_objective)
 
 
 def flatten(record: Mapping[str, Any]) -> dict[str, Any]:

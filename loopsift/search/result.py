@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -34,6 +35,7 @@ class Result:
     baseline: dict[str, Any] = field(default_factory=dict, repr=False)
     search: dict[str, Any] | None = field(default=None, repr=False)
     progress: dict[str, Any] | None = field(default=None, repr=False)
+    advice: str | None = field(default=None, repr=False)
     _masked: bool = field(default=False, repr=False)
 
     @property
@@ -55,7 +57,7 @@ class Result:
     def ruled_out(self) -> list[dict[str, Any]]:
         """How many structures were ruled out for each reason."""
         return [
-            {"status": reason.status, "reason": reason.words.replace("{}", "a variable"), "count": count}
+            {"status": reason.status, "reason": reason.words, "count": count}
             for reason, count in zip(self._layout.reasons, self._by_code, strict=True)
             if count and reason.status != "ok"
         ]
@@ -65,10 +67,17 @@ class Result:
         return next(iter(self.top(1)), None)
 
     def top(self, count: int = 10) -> list[Record]:
-        """The best that are ok or, in a query by status, the first of that status."""
+        """The best that are ok (of the Pareto front, if there are two objectives) or,
+        in a query by status, the first of that status."""
         if count < 1:
             raise InputError(f"top is {count}, but it must be at least 1.")
         return list(self.records(count))
+
+    def front(self) -> list[Record]:
+        """The Pareto front of a method with two objectives, by rising first objective."""
+        if not self._layout.second_objective:
+            raise InputError(f"{self.evaluator} has one objective, and so no front. Use top().")
+        return self.top(sys.maxsize)
 
     def records(self, top: int | None = None) -> Iterator[Record]:
         """A stream in rank order: every record, whatever its status, or else the same as `top`."""
@@ -81,6 +90,7 @@ class Result:
             "search": self.search,
             "progress": self.progress,
             "ruled_out": self.ruled_out,
+            "advice": self.advice,
             **self.baseline,
         }
         return {

@@ -47,6 +47,7 @@ class SearchSettings(Section):
     keep: int | str = "all"
     timeout: PositiveFloat = 60.0
     time_limit: PositiveFloat | None = None
+    big_m: PositiveFloat = 100.0
 
     @field_validator("keep", mode="before")
     @classmethod

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from loopsift.arrays import Flags
-from loopsift.errors import index_of
+from loopsift.errors import InputError, index_of
 from loopsift.evaluators.base import Evaluator
 from loopsift.evaluators.scores import Scores
 from loopsift.evaluators.structures import Group
@@ -19,6 +19,8 @@ from loopsift.store.cache import Cache
 
 STRATEGIES = {
     "exhaustive": "loopsift.search.exhaustive:Exhaustive",
+    "exact": "loopsift.search.exact:Exact",
+    "miqp": "loopsift.search.miqp:Miqp",
     "genetic": "loopsift.search.genetic.strategy:Genetic",
 }
 _BATCH_SECONDS = 0.3
@@ -54,10 +56,13 @@ class Strategy(ABC):
 
     # A strategy that replays keeps no state: it repeats its steps, which the cache answers.
     replays: ClassVar[bool] = False
+    distributes: ClassVar[bool] = True
 
     def __init__(self, space: Space, settings: SearchSettings, evaluator: Evaluator[Any]) -> None:
         """Checks that it can search this space, and is cheap."""
         self.space, self.settings, self.evaluator = space, settings, evaluator
+        for group in space.groups:
+            evaluator.require_workable(group)
 
     @abstractmethod
     def begin(self, cache: Cache, state: dict[str, Any] | None) -> None: ...
@@ -77,6 +82,11 @@ class Strategy(ABC):
     def planned(self) -> int:
         """The number of structures that it expects to settle in all."""
 
+    @property
+    def lists_structures(self) -> bool:
+        """Whether its time follows from the number of structures."""
+        return True
+
     @classmethod
     def promised(cls, settings: SearchSettings) -> int | None:
         """How many of the best are ranked for certain, if not all that were scored."""
@@ -92,3 +102,17 @@ def strategy_class(kind: str) -> type[Strategy]:
     index_of(kind, list(STRATEGIES), "a kind of search")
     module, name = STRATEGIES[kind].split(":")
     return getattr(import_module(module), name)
+
+
+def make_strategy(space: Space, settings: SearchSettings, evaluator: Evaluator[Any]) -> Strategy:
+    if evaluator.layout.second_objective is None:
+        return strategy_class(settings.kind)(space, settings, evaluator)
+    if settings.keep != "all":
+        raise InputError(f"search.keep is {settings.keep}, but the answer here is a whole Pareto front. Remove it.")
+    if settings.kind == "genetic":
+        from loopsift.search.genetic.pareto import ParetoGenetic
+
+        return ParetoGenetic(space, settings, evaluator)
+    # Enumeration is the exact method for a front.
+    settings = settings.model_copy(update={"kind": "exhaustive"}) if settings.kind == "exact" else settings
+    return strategy_class(settings.kind)(space, settings, evaluator)

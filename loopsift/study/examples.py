@@ -15,6 +15,7 @@ def examples() -> dict[str, str]:
     return {
         path.stem: path.read_text("utf-8").partition("\n")[0].lstrip("# ")
         for path in sorted(FOLDER.glob("*.toml"), key=lambda path: path.stem)
+        if "." not in path.stem
     }
 
 
@@ -22,8 +23,12 @@ def copy_example(name: str, destination: Path) -> list[Path]:
     """The study and the files that it names. Nothing is copied if that would overwrite a changed file."""
     index_of(name, list(examples()), "an example")
     text = (FOLDER / f"{name}.toml").read_text("utf-8")
-    named = re.findall(r'^[^#\n]*"([\w-]+\.(?:py|csv))[:"]', text, re.MULTILINE)
-    contents = {destination / file: (FOLDER / file).read_bytes() for file in [f"{name}.toml", *named]}
+    named = re.findall(r"[\w-]+\.(?:py|csv|scenario\.toml)\b", text)
+    contents = {
+        destination / file: (FOLDER / file).read_bytes()
+        for file in [f"{name}.toml", *named]
+        if (FOLDER / file).is_file()
+    }
     try:
         for path, data in contents.items():
             if path.exists() and path.read_bytes() != data:

@@ -23,9 +23,16 @@ MAX_STATES = 1000
 _SAMPLE_TIMES = ("ts", "dt", "sampletime", "sample_time")
 
 
+def axis_of(plant: PlantSection, noun: str) -> Axis:
+    return Axis(noun, list(getattr(plant, f"{noun}s")))
+
+
+def given_numbers(given: Any, key: str, folder: Path, rows: Axis, columns: Axis) -> Floats:
+    return _block(given.tolist() if hasattr(given, "tolist") else given, key, folder, rows, columns).gain
+
+
 def given_dynamics(plant: PlantSection, folder: Path) -> Dynamics:
-    outputs = Axis("output", plant.outputs)
-    inputs, disturbances = Axis("input", plant.inputs), Axis("disturbance", list(plant.disturbances))
+    outputs, inputs, disturbances = (axis_of(plant, noun) for noun in ("output", "input", "disturbance"))
     if plant.G is None:
         columns = Axis("input or disturbance column", [*inputs.names, *disturbances.names])
         with located("plant.state_space "):

@@ -14,9 +14,9 @@ from loopsift.plants.plant import Plant
 from loopsift.search.run import Definition
 from loopsift.search.settings import SearchSettings, StructureSettings
 from loopsift.search.space import build_space
-from loopsift.search.strategy import strategy_class
+from loopsift.search.strategy import make_strategy, strategy_class
 from loopsift.study.file import read_study_file, with_overrides
-from loopsift.study.linear import given_dynamics
+from loopsift.study.linear import axis_of, given_dynamics, given_numbers
 from loopsift.study.sections import PlantSection, read_limits, read_prices
 
 _TABLES = ("plant", "limits", "cost", "structure", "evaluator", "search")
@@ -59,14 +59,14 @@ class Study:
         structure_settings = StructureSettings.parse({} if structure is None else structure, "structure")
         search_settings = SearchSettings.parse({} if search is None else search, "search")
         with located("search.kind: "):
-            strategy = strategy_class(search_settings.kind)
-        kind, settings = _evaluator_settings({} if evaluator is None else evaluator)
+            strategy_class(search_settings.kind)
+        kind, settings = _evaluator_settings({} if evaluator is None else evaluator, section, Path(folder))
 
         self.name = name
         self._problem = Problem(_plant(section, limits or {}, cost, Path(folder)), kind, settings)
         self._evaluator = self._problem.evaluator()
         space = build_space(self._evaluator.layout, self._evaluator.shape, structure_settings)
-        self._strategy = strategy(space, search_settings, self._evaluator)
+        self._strategy = make_strategy(space, search_settings, self._evaluator)
 
     @property
     def size(self) -> int:
@@ -100,13 +100,17 @@ def load(path: str | os.PathLike[str], overrides: Table | None = None) -> Study:
         return Study(**dict(plant), **tables, name=path.stem, folder=path.parent)
 
 
-def _evaluator_settings(table: Table) -> tuple[str, dict[str, Any]]:
+def _evaluator_settings(table: Table, plant: PlantSection, folder: Path) -> tuple[str, dict[str, Any]]:
     if not isinstance(table, Mapping):
         raise InputError("evaluator must be a table of keys and values.")
     settings = dict(table)
     kind = str(settings.pop("kind", "backoff"))
     with located("evaluator.kind: "):
         settings_type = evaluator_class(kind).settings_type
+    for key, axes in settings_type.matrices.items():
+        if settings.get(key) is not None:
+            with located(f"evaluator.{key} "):
+                settings[key] = given_numbers(settings[key], key, folder, *(axis_of(plant, noun) for noun in axes))
     return kind, settings_type.parse(settings, "evaluator").model_dump()
 
 

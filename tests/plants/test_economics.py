@@ -117,11 +117,11 @@ def test_no_verdict_is_failed_not_infeasible(examples, monkeypatch):
     from loopsift.plants.economics import nlp
 
     study = loopsift.load("evaporator.toml")
-    monkeypatch.setitem(nlp._OPTIONS["ipopt"], "max_iter", 1)
+    monkeypatch.setitem(nlp.IPOPT_OPTIONS["ipopt"], "max_iter", 1)
     starved = loopsift.run(study, workers=1)
     assert starved.counts["failed"] >= 4
     assert starved.counts["infeasible"] == 2  # the two whose limits cross
     assert len(loopsift.query(starved.run, status="failed").top(100)) == starved.counts["failed"]
-    monkeypatch.setitem(nlp._OPTIONS["ipopt"], "max_iter", 1000)
+    monkeypatch.setitem(nlp.IPOPT_OPTIONS["ipopt"], "max_iter", 1000)
     again = loopsift.run("evaporator.toml", workers=1)
     assert (again.run, again.computed, again.counts["failed"]) == (starved.run, starved.counts["failed"], 0)

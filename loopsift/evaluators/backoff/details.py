@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
 from loopsift.evaluators.backoff.reasons import SINGULAR
 from loopsift.evaluators.backoff.tuning import Design
 from loopsift.evaluators.pairing import relative_gains, submatrices
+from loopsift.evaluators.pricing import nominal_point, operating_point
 from loopsift.evaluators.scores import Scores
 from loopsift.evaluators.tables import gain_tables, labelled
 from loopsift.plants.economics.base import Economics
@@ -28,35 +27,17 @@ def explain(design: Design, economics: Economics, score: Scores) -> dict[str, An
             loop |= {"kc": lag / (gain * filter_time), "ti": lag}
         detail["tuning"].append(loop)
     if score.ok[0]:
-        solution = economics.solve(score.rows["backoff"])
-        point = economics.values(solution.point[0])
-        detail |= {
-            "setpoints": {cv: point[cv] for cv in cvs},
-            "operating_point": point,
-            "multipliers": dict(zip(plant.limits, economics.marginal_costs(solution)[0].tolist(), strict=True)),
-            "cost": economics.nominal_cost + float(row["objective"]),
-        }
+        priced = operating_point(economics, plant, row["backoff"])
+        detail |= {"setpoints": {cv: priced["operating_point"][cv] for cv in cvs}, **priced}
+    if design.settings.uncertainty:
+        detail["worst_case"] = "exact over δ" if len(cvs) == 1 else "a search over δ, not a guaranteed bound"
     return detail
 
 
 def survey(design: Design, economics: Economics) -> dict[str, Any]:
     plant = design.plant
-    solution = economics.solve(np.zeros((1, len(plant.limits))))
-    point = economics.values(solution.point[0])
-    active = [
-        {
-            "variable": side.name,
-            "side": "upper" if side.sign > 0 else "lower",
-            "limit": side.value,
-            "multiplier": price,
-        }
-        for side, price in zip(economics.sides, solution.multipliers[0].tolist(), strict=False)
-        if price > 0
-    ]
     return {
-        "nominal_cost": economics.nominal_cost,
-        "optimum": point,
-        "active_limits": active,
+        **nominal_point(economics, plant),
         **gain_tables(plant),
         "lags": labelled(design.model.lag, plant.outputs, plant.inputs),
         "dead_times": labelled(design.model.delay, plant.outputs, plant.inputs),

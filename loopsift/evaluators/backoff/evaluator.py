@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from loopsift.arrays import Floats, Ints, Rows
-from loopsift.errors import InputError
+from loopsift.arrays import Floats, Ints
 from loopsift.evaluators.backoff import details
+from loopsift.evaluators.backoff.loop import ClosedLoop
 from loopsift.evaluators.backoff.plain import PlainSweep
-from loopsift.evaluators.backoff.reasons import CROSSED, NO_POINT, NO_TUNING, REASONS, SINGULAR
+from loopsift.evaluators.backoff.reasons import CROSSED, NO_POINT, NO_TUNING, NOT_ROBUST, REASONS, SINGULAR
 from loopsift.evaluators.backoff.settings import BackoffSettings
+from loopsift.evaluators.backoff.transients import transient_measures
 from loopsift.evaluators.backoff.tuning import Controllers, Design
+from loopsift.evaluators.backoff.uncertainty import worst_gains
 from loopsift.evaluators.base import Evaluator, Shape
 from loopsift.evaluators.pairing import least_rga_number, passes_eigenvalue_test, relative_gains, submatrices
-from loopsift.evaluators.scores import OK, UNSOLVED, Field, Layout, Scores
+from loopsift.evaluators.pricing import backoff_fields, open_loop, price, require_limits_and_disturbances
+from loopsift.evaluators.scores import OK, UNSOLVED, Layout, Scores
 from loopsift.evaluators.structures import DECENTRALIZED, FULL, SPARSE, Group, Structures
 from loopsift.plants.economics import economics_of
-from loopsift.plants.economics.base import Verdict
 from loopsift.plants.plant import Plant
 
 # The plant alone decides which sweep runs, so that a score never depends on the search that asked for it.
@@ -33,14 +35,10 @@ class Backoff(Evaluator[BackoffSettings]):
 
     def __init__(self, plant: Plant, settings: BackoffSettings) -> None:
         super().__init__(plant, settings)
-        if not plant.limits:
-            raise InputError("[limits] is empty, so nothing needs a back-off. Add the limits that must hold.")
-        if not plant.disturbances:
-            raise InputError("plant.disturbances is empty, so nothing needs a back-off. Add them, with their sizes.")
+        require_limits_and_disturbances(plant)
         self.economics = economics_of(plant)
         limits = tuple(plant.limits)
-        fields = (Field("backoff", "numbers", limits), Field("costly", "flags", limits))
-        self.layout = Layout("backoff", "loss", plant.outputs, plant.inputs, fields, REASONS, limits)
+        self.layout = Layout("backoff", "loss", plant.outputs, plant.inputs, backoff_fields(plant), REASONS, limits)
         most = min(len(plant.inputs), len(plant.outputs))
         self.shape = Shape("pairs", range(1, most + 1), (DECENTRALIZED, SPARSE, FULL))
 
@@ -49,10 +47,14 @@ class Backoff(Evaluator[BackoffSettings]):
         return Design(self.plant, self.settings)
 
     @cached_property
+    def _plain(self) -> PlainSweep:
+        return PlainSweep(self.design)
+
+    @cached_property
     def sweeper(self) -> PlainSweep:
         outputs, inputs = len(self.plant.outputs), len(self.plant.inputs)
         if sum(math.comb(outputs, n) * math.perm(inputs, n) for n in self.shape.sizes) < _FEWEST_PAIRINGS_TO_COMPILE:
-            return PlainSweep(self.design)
+            return self._plain
         from loopsift.evaluators.backoff.compiled import CompiledSweep
 
         return CompiledSweep(self.design)
@@ -68,7 +70,7 @@ class Backoff(Evaluator[BackoffSettings]):
         rga, regular = relative_gains(submatrices(self.design.gain, structures.cvs, structures.mvs))
         structures, preferred = _pair(structures, rga)
         controllers = self.design.tune(structures)
-        if cutoff < np.inf:
+        if cutoff < np.inf and self.settings.measure != "step":  # a step's peak may lie below the peak gain
             kept = np.ones(len(structures), dtype=bool)
             kept[regular] = ~(self._lower_bound(controllers[regular]) > cutoff)
             structures, controllers = structures[kept], controllers[kept]
@@ -81,9 +83,16 @@ class Backoff(Evaluator[BackoffSettings]):
             rows["code"][alive] = NO_TUNING
             gains = submatrices(self.design.gain, controllers.cvs[alive], controllers.mvs[alive])
             alive = alive[passes_eigenvalue_test(gains, controllers.kept[alive])]
-        codes, peaks = self.sweeper.sweep(controllers[alive])
+        codes, peaks = self._peaks(controllers[alive])
         rows["code"][alive], alive = codes, alive[codes == OK]
-        self._price(rows, alive, self.design.backoffs(peaks[codes == OK], controllers.mvs[alive]))
+        price(
+            self.economics,
+            rows,
+            alive,
+            self.design.backoffs(peaks[codes == OK], controllers.mvs[alive]),
+            CROSSED,
+            NO_POINT,
+        )
         return scores
 
     def shortfall(self, scores: Scores) -> Floats:
@@ -91,15 +100,7 @@ class Backoff(Evaluator[BackoffSettings]):
         return np.nan_to_num((scores.rows["backoff"][:, usual > 0] / usual[usual > 0]).sum(1))
 
     def baseline(self) -> dict[str, Any]:
-        solution = self.economics.solve(self._open_loop[None])
-        verdict = Verdict(solution.verdict[0])
-        return {
-            "open_loop": {
-                "status": ("ok", "infeasible", "failed")[verdict],
-                "objective": float(solution.loss[0]) if verdict == Verdict.SOLVED else None,
-                "backoff": dict(zip(self.plant.limits, self._open_loop.tolist(), strict=True)),
-            }
-        }
+        return open_loop(self.economics, self.plant, self._open_loop)
 
     def explain(self, score: Scores) -> dict[str, Any]:
         return details.explain(self.design, self.economics, score)
@@ -109,26 +110,34 @@ class Backoff(Evaluator[BackoffSettings]):
 
     @cached_property
     def _open_loop(self) -> Floats:
-        return self.design.backoffs(PlainSweep(self.design).open_loop(), np.zeros((1, 0), dtype=int))[0]
+        return self.design.backoffs(
+            self._measured(Controllers.none(), self._plain.open_loop()[0])[1][None], np.zeros((1, 0), dtype=int)
+        )[0]
+
+    def _peaks(self, controllers: Controllers) -> tuple[Ints, Floats]:
+        codes, peaks = self.sweeper.sweep(controllers)
+        if self.settings.measure != "hinf" or self.settings.uncertainty:
+            for row in np.flatnonzero(codes == OK).tolist():
+                codes[row], peaks[row] = self._measured(controllers[row : row + 1], peaks[row])
+        return codes, peaks
+
+    def _measured(self, controller: Controllers, peak_gains: Floats) -> tuple[int, Floats]:
+        """From one stable loop's peak gains to the measure that the settings ask for."""
+        loop, settings = ClosedLoop(self.design, controller), self.settings
+        if settings.measure != "hinf" and peak_gains.size:
+            found = transient_measures(loop, self.design.rates)
+            if found is None:
+                return UNSOLVED, peak_gains * np.nan
+            return OK, found.step if settings.measure == "step" else np.maximum(found.l1, peak_gains)
+        if settings.uncertainty and loop.size:
+            worst = worst_gains(loop, settings.uncertainty, self._plain.grid)
+            return (NOT_ROBUST, peak_gains) if worst is None else (OK, np.maximum(worst, peak_gains))
+        return OK, peak_gains
 
     def _lower_bound(self, controllers: Controllers) -> Floats:
         """The gain at any frequency bounds the peak, and the loss never falls when a back-off grows."""
         backoffs = self.design.backoffs(self.sweeper.probe(controllers), controllers.mvs) * (1 - _PEAK_ACCURACY)
         return self.economics.lower_bound(backoffs)
-
-    def _price(self, rows: Rows, stable: Ints, backoffs: Floats) -> None:
-        rows["backoff"][stable] = backoffs
-        crossed = self.economics.crossed(backoffs)
-        hopeless = crossed.any(1)
-        rows["code"][stable[hopeless]] = CROSSED
-        rows["subject"][stable[hopeless]] = crossed[hopeless].argmax(1)
-        stable, backoffs = stable[~hopeless], backoffs[~hopeless]
-        solutions = self.economics.solve(backoffs)
-        rows["code"][stable] = np.array([OK, NO_POINT, UNSOLVED])[solutions.verdict]
-        solved = solutions.verdict == Verdict.SOLVED
-        rows["objective"][stable[solved]] = solutions.loss[solved]
-        costly = self.economics.marginal_costs(solutions) * backoffs > 1e-9 * solutions.loss[:, None]
-        rows["costly"][stable] = np.packbits(costly & (solutions.loss > 0)[:, None], axis=1)
 
 
 def _pair(structures: Structures, rga: Floats) -> tuple[Structures, Any]:

@@ -43,6 +43,10 @@ class ClosedLoop:
         """From the disturbances to the channels, as (frequency, channel, disturbance)."""
         return self._close(self.inverse_controller(omega), self.plant(omega))
 
+    def immediate_response(self) -> Floats:
+        """The jump with which each step response begins."""
+        return self._close(self._inverse_controller_at_infinity[None], self.plant.at_infinity()[0][None])[0]
+
     def envelope(self, omega: Floats) -> Envelope:
         prompt, _, delayed = self.plant.parts(omega)
         return self._envelope(self.inverse_controller(omega), prompt, delayed)

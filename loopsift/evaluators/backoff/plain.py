@@ -52,8 +52,7 @@ class PlainSweep:
         return peaks
 
     def open_loop(self) -> Floats:
-        nothing = np.zeros((1, 0), dtype=np.intp)
-        loop = ClosedLoop(self.design, Controllers(nothing, nothing, np.zeros((1, 0, 0), bool), np.zeros((1, 0))))
+        loop = ClosedLoop(self.design, Controllers.none())
         if not self.design.limited_rows:
             return np.zeros((1, 0, self.design.disturbances))
         return peak_gains(loop, np.zeros(0), self.grid)[None]

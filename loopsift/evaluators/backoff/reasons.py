@@ -8,7 +8,11 @@ REASONS = (
     FAILS_EIGENVALUE_TEST,
     Reason("unstable", "its closed loop has a pole in the right half-plane"),
     Reason("unstable", "its loop gain does not fall off at high frequency"),
-    Reason("infeasible", "the back-off of {} takes up more than its whole range"),
+    Reason(
+        "infeasible",
+        "a back-off takes up more than its whole range",
+        "the back-off of {0} takes up more than its whole range",
+    ),
     Reason("infeasible", "no operating point meets all the backed-off limits"),
     Reason("unstable", "an input error within the stated uncertainty destabilises it"),
 )

@@ -25,6 +25,12 @@ class Controllers:
     kept: Flags
     filters: Floats
 
+    @classmethod
+    def none(cls) -> Controllers:
+        """The open loop, as one structure with no loops."""
+        nothing = np.zeros((1, 0), dtype=np.intp)
+        return cls(nothing, nothing, np.zeros((1, 0, 0), bool), np.zeros((1, 0)))
+
     def __len__(self) -> int:
         return len(self.cvs)
 

@@ -11,7 +11,7 @@ def economics_of(plant: Plant) -> Economics:
 
         return ModelEconomics(plant.model, plant.limits, plant.optimum)
     if plant.prices:
-        from loopsift.plants.economics.prices import PriceEconomics
+        from loopsift.plants.economics.quadratic import Quadratic, QuadraticEconomics
 
-        return PriceEconomics(plant, plant.prices)
+        return QuadraticEconomics(plant, Quadratic.of_prices(plant, plant.prices))
     raise InputError("the study has no economics. Add a [cost] table with prices, or plant.model.")

@@ -1,4 +1,4 @@
-"""One convex program, min c'v + v'Hv/2 with A v <= r, solved by HiGHS for one r after another."""
+"""One convex program, min c'v + v'Hv/2 with A v <= r, solved for one r after another."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class Answer(NamedTuple):
 class Highs:
     def __init__(self, hessian: Floats, gradient: Floats, matrix: Floats) -> None:
         rows, size = matrix.shape
-        self._solver = highspy.Highs()
+        self._data, self._solver = (hessian, gradient, matrix), highspy.Highs()
         for option, value in _OPTIONS.items():
             self._solver.setOptionValue(option, value)
         self._rows, self._minus_infinity = np.arange(rows, dtype=np.int32), np.full(rows, -np.inf)
@@ -44,10 +44,26 @@ class Highs:
         self._solver.run()
         if self._solver.getModelStatus() != _STATUS.kOptimal:
             self._solver.clearSolver()
-            return None
+            return _by_interior_point(*self._data, room) if self._data[0].any() else None
         solution, basic = self._solver.getSolution(), highspy.HighsBasisStatus.kBasic
         active = np.array([status != basic for status in self._solver.getBasis().row_status], dtype=bool)
         return Answer(np.array(solution.col_value), -np.array(solution.row_dual), active)
+
+
+def _by_interior_point(hessian: Floats, gradient: Floats, matrix: Floats, room: Floats) -> Answer | None:
+    """HiGHS gives up on some degenerate quadratic programs."""
+    import clarabel
+    from scipy.sparse import csc_matrix
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = False, 1e-12, 1e-12, 1e-12
+    cones = [clarabel.NonnegativeConeT(len(room))]
+    found = clarabel.DefaultSolver(
+        csc_matrix(np.triu(hessian)), gradient, csc_matrix(matrix), room, cones, settings
+    ).solve()
+    if found.status != clarabel.SolverStatus.Solved:
+        return None
+    return Answer(np.array(found.x), np.array(found.z), np.array(found.z) > np.array(found.s))
 
 
 def _compressed(matrix: Floats) -> tuple[int, object, object, Floats]:

@@ -1,6 +1,6 @@
 """Newton's method on the optimality conditions of a nonlinear program, for a given active set."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from loopsift.arrays import Flags, Floats, Ints
 from loopsift.plants.economics.nlp import NonlinearProgram, Outcome
+from loopsift.plants.symbolic import Rowwise
 
 _CONVERGED = 1e-8  # the Lagrangian, which stands for the cost, is then right to its square
 _CHORD_STEPS = 60
@@ -45,11 +46,9 @@ class Conditions:
         scaled = casadi.substitute(stacked, program.x, x * self.variable_scale) / sizes
         lagrangian = casadi.dot(scaled, casadi.vertcat(1, *casadi.vertsplit(z)[self.size :]))
         residual = casadi.densify(casadi.gradient(lagrangian, z))
-        self._residual = _Rowwise(
-            casadi.Function("residual", [z], [casadi.vertcat(residual, scaled[0])], {"cse": True})
-        )
+        self._residual = Rowwise(casadi.Function("residual", [z], [casadi.vertcat(residual, scaled[0])], {"cse": True}))
         jacobian = casadi.jacobian(residual, z)
-        self._jacobian = _Rowwise(casadi.Function("jacobian", [z], [jacobian], {"cse": True}))
+        self._jacobian = Rowwise(casadi.Function("jacobian", [z], [jacobian], {"cse": True}))
         self._pattern = tuple(np.array(indices, dtype=int) for indices in jacobian.sparsity().get_triplet())
         self.first_row = self.size + self.equations
         self._total = z.numel()
@@ -197,21 +196,3 @@ def _variable_sizes(sizes: Floats, slopes: Floats) -> Floats:
     known = np.isfinite(implied)
     sizes = np.where(known & (sizes < 1e-6 * implied), implied, sizes)
     return np.where(known | (sizes > 1e-6), sizes, 1.0)
-
-
-class _Rowwise:
-    """A CasADi function applied to each row of an array, without CasADi's copying of matrices."""
-
-    def __init__(self, function: Any) -> None:
-        self._width = function.nnz_out(0)
-        self._buffers = {count: function.map(count).buffer() for count in (64, 8, 1)}
-
-    def __call__(self, rows: Floats) -> Floats:
-        rows, values, done = np.ascontiguousarray(rows), np.empty((len(rows), self._width)), 0
-        for count, (buffer, evaluate) in self._buffers.items():
-            while done + count <= len(rows):
-                buffer.set_arg(0, rows[done : done + count].data)
-                buffer.set_res(0, values[done : done + count].data)
-                evaluate()
-                done += count
-        return values

@@ -8,10 +8,11 @@ import numpy as np
 
 from loopsift.arrays import Floats
 from loopsift.plants.economics.base import Side
-from loopsift.plants.model import Model
+from loopsift.plants.model import Model, finite_ends
 from loopsift.plants.symbolic import column, expressions
 
-_OPTIONS: dict[str, Any] = {
+SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+IPOPT_OPTIONS: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
     "calc_lam_p": False,
@@ -36,7 +37,7 @@ class Outcome(NamedTuple):
 
     @property
     def solved(self) -> bool:
-        return self.status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+        return self.status in SOLVED
 
 
 class NonlinearProgram:
@@ -52,9 +53,9 @@ class NonlinearProgram:
 
         rows = [(side.sign * values[model.named[side.name]], side.sign * side.value) for side in sides]
         for _, node, *ends in model.inequalities:
-            rows += [(sign * values[node], sign * end) for sign, end in _finite(ends)]
+            rows += [(sign * values[node], sign * end) for sign, end in finite_ends(ends)]
         self._general = len(rows)
-        bounds = [(index, *end) for index, ends in enumerate(model.bounds) for end in _finite(ends)]
+        bounds = [(index, *end) for index, ends in enumerate(model.bounds) for end in finite_ends(ends)]
         rows += [(sign * variables[index], sign * end) for index, sign, end in bounds]
         self.g = column([row for row, _ in rows])
         self.room = np.array([room for _, room in rows], dtype=float)
@@ -84,14 +85,14 @@ class NonlinearProgram:
     @cached_property
     def _optimiser(self) -> Any:
         problem = {"x": self.x, "f": self.f, "g": casadi.vertcat(self.h, self._general_rows)}
-        return casadi.nlpsol("optimum", "ipopt", problem, _OPTIONS)
+        return casadi.nlpsol("optimum", "ipopt", problem, IPOPT_OPTIONS)
 
     @cached_property
     def _stretcher(self) -> Any:
         part, tightening = casadi.SX.sym("part"), casadi.SX.sym("tightening", self._general)
         constraints = casadi.vertcat(self.h, self._general_rows + part * tightening)
         problem = {"x": casadi.vertcat(self.x, part), "p": tightening, "f": -part, "g": constraints}
-        return casadi.nlpsol("stretch", "ipopt", problem, _OPTIONS)
+        return casadi.nlpsol("stretch", "ipopt", problem, IPOPT_OPTIONS)
 
     @property
     def _general_rows(self) -> Any:
@@ -107,7 +108,3 @@ class NonlinearProgram:
         point, of_rows, of_bounds = (found[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
         multipliers = np.append(of_rows[len(zeros) :], of_bounds[self._bounded] * self._bound_sign)
         return Outcome(solver.stats()["return_status"], point, of_rows[: len(zeros)], np.maximum(multipliers, 0))
-
-
-def _finite(ends: list[Any]) -> list[tuple[float, float]]:
-    return [(sign, end) for sign, end in zip((-1.0, 1.0), ends, strict=True) if end is not None]

@@ -122,7 +122,8 @@ class ModelEconomics(Economics):
         groups: dict[bytes, list[int]] = {}
         for row, flags in enumerate(active):
             groups.setdefault(flags.tobytes(), []).append(row)
-        inverses, members, which = [], [], []
+        inverses: list[Floats] = []
+        members, which = [], []
         for group in groups.values():
             if (inverse := self._inverse_for(active[group[0]])) is not None:
                 members += group

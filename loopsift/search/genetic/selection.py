@@ -20,11 +20,17 @@ class _Rank(base.Fitness):
 class Individual:
     genome: Genome
     fitness: _Rank
-    objective: float | None
+    values: tuple[float, ...]  # its objectives; none if it is not ok
+    levels: tuple[int, ...]
 
     @classmethod
-    def of(cls, genome: Genome, grade: int, level: int, objective: float | None) -> "Individual":
-        return cls(genome, _Rank((grade, level, genome.group.loops, genome.group.interaction)), objective)
+    def of(cls, genome: Genome, grade: int, values: list[float], levels: list[int]) -> "Individual":
+        rank = _Rank((grade, levels[0], genome.group.loops, genome.group.interaction))
+        return cls(genome, rank, () if grade else tuple(values), tuple(levels))
+
+    @property
+    def rounded(self) -> tuple[float, ...]:
+        return tuple(float(f"{value:.8e}") for value in self.values)
 
 
 def fittest(individuals: list[Individual], count: int) -> list[Individual]:

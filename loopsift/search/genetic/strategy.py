@@ -56,15 +56,15 @@ class Genetic(Strategy):
 
     def tell(self, proposal: Proposal, outcome: Outcome) -> None:
         self._outstanding -= 1
-        paired, reasons = self.space.paired, self.evaluator.layout.reasons
+        paired, layout = self.space.paired, self.evaluator.layout
         genome_of = dict(zip(to_structures(proposal.note, paired).keys().tolist(), proposal.note, strict=True))
         for scores in outcome.scores:
-            objectives = scores.rows["objective"]
-            heights = levels(np.where(scores.ok, objectives, self.evaluator.shortfall(scores))).tolist()
-            for row, key in enumerate(scores.structures(paired).keys().tolist()):
-                grade = _NEAREST_TO_OK.index(reasons[scores.rows["code"][row]].status)
-                objective = None if grade else float(objectives[row])
-                self._seen[genome_of[key]] = Individual.of(genome_of[key], grade, heights[row], objective)
+            values = np.column_stack([scores.rows[name] for name in ("objective", layout.second_objective) if name])
+            values[~scores.ok] = self.evaluator.shortfall(scores)[~scores.ok, None]
+            rows = zip(scores.rows["code"], values.tolist(), levels(values).tolist(), strict=True)
+            for key, (code, own, heights) in zip(scores.structures(paired).keys().tolist(), rows, strict=True):
+                grade = _NEAREST_TO_OK.index(layout.reasons[code].status)
+                self._seen[genome_of[key]] = Individual.of(genome_of[key], grade, own, heights)
 
     def state(self) -> dict[str, Any]:
         return {
@@ -85,7 +85,6 @@ class Genetic(Strategy):
 
     def _evolve(self) -> Iterator[list[Genome]]:
         size = self.settings.population
-        stall = self.settings.stall or max(20, self.settings.generations // 2)
         population: list[Individual] = []
         best, unchanged = None, 0
         for generation in range(1, self.settings.generations + 1):
@@ -102,23 +101,23 @@ class Genetic(Strategy):
             population = survivors(population, offspring, size)
             unchanged = 0 if best is None or population[0].fitness > best.fitness else unchanged + 1
             best = population[0]
-            objectives = [individual.objective for individual in population if individual.objective is not None]
-            median = float(np.median(objectives)) if objectives else None
-            self._history.append(
-                {
-                    "generation": generation,
-                    "best": best.objective,
-                    "median": median,
-                    "ok": len(objectives),
-                    "scored": len(self._seen),
-                }
-            )
-            self._stalled = unchanged >= stall and generation < self.settings.generations
-            if self._stalled or len(self._seen) == self.space.total:
+            if self._ends_with(generation, population, unchanged):
                 return
 
+    def _ends_with(self, generation: int, population: list[Individual], unchanged: int, **facts: int) -> bool:
+        """Adds the generation to the history."""
+        objectives = [individual.values[0] for individual in population if individual.values]
+        best, median = (min(objectives), float(np.median(objectives))) if objectives else (None, None)
+        counts = {"ok": len(objectives), "scored": len(self._seen), **facts}
+        self._history.append({"generation": generation, "best": best, "median": median, **counts})
+        stall = self.settings.stall or max(20, self.settings.generations // 2)
+        self._stalled = unchanged >= stall and generation < self.settings.generations
+        return self._stalled or len(self._seen) == self.space.total
+
     def _child(self, population: list[Individual]) -> Genome:
-        mother, father = parents(population)
+        return self._child_of(*parents(population))
+
+    def _child_of(self, mother: Genome, father: Genome) -> Genome:
         child = self._operators.cross(mother, father) if random.random() < _CROSSOVER else mother
         return self._operators.mutate(child) if random.random() < _MUTATION else child
 

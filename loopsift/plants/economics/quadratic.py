@@ -1,38 +1,71 @@
-"""Economics without a model: prices on the steady-state gains, a linear or quadratic program."""
+"""Economics as a linear or quadratic program: prices on the steady-state gains, or a model's expansion."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from loopsift.arrays import Floats
 from loopsift.errors import InputError, listing
-from loopsift.plants.economics.base import Economics, Solutions, Verdict
+from loopsift.plants.economics.base import Economics, Solutions, Verdict, sides_of
 from loopsift.plants.economics.highs import Highs
 from loopsift.plants.economics.parametric import ParametricProgram
 from loopsift.plants.linalg import balance
 from loopsift.plants.plant import Plant, Prices
 
 
-class PriceEconomics(Economics):
-    def __init__(self, plant: Plant, prices: Prices) -> None:
-        super().__init__(plant.limits)
-        self._names, size = plant.inputs + plant.outputs, len(plant.inputs)
-        effects = np.vstack([np.eye(size), plant.dynamics.gain[:, :size]])
-        linear = np.array([prices.linear.get(name, 0.0) for name in self._names])
-        quadratic = np.array([prices.quadratic.get(name, 0.0) for name in self._names])
-        matrix = np.array([side.sign * effects[self._names.index(side.name)] for side in self.sides])
-        room = np.array([side.sign * side.value for side in self.sides])
+@dataclass(frozen=True)
+class Quadratic:
+    """min constant + gradient'u + u'Hu/2 with matrix u <= room, whose first rows are the limits' sides."""
 
-        squares = np.sqrt(quadratic)[:, None] * effects
-        sizes = np.vstack([matrix, linear @ effects, squares])
-        rows, columns = balance(np.column_stack([sizes, np.append(room, np.zeros(len(sizes) - len(room)))]))
-        self._row_scale, self._effects = rows[: len(room)] * columns[-1], effects * columns[:-1] / columns[-1]
-        matrix, room = matrix * rows[: len(room), None] * columns[:-1], room * self._row_scale
-        gradient, hessian = linear @ self._effects, 2 * (self._effects.T * quadratic) @ self._effects
+    constant: float
+    gradient: Floats
+    hessian: Floats
+    matrix: Floats
+    room: Floats
+    names: tuple[str, ...]  # of the variables offsets + effects u
+    offsets: Floats
+    effects: Floats
+
+    @classmethod
+    def of_prices(cls, plant: Plant, prices: Prices) -> "Quadratic":
+        names, size, sides = plant.inputs + plant.outputs, len(plant.inputs), sides_of(plant.limits)
+        effects = np.vstack([np.eye(size), plant.dynamics.gain[:, :size]])
+        linear, squares = (
+            np.array([part.get(name, 0.0) for name in names]) for part in (prices.linear, prices.quadratic)
+        )
+        matrix = np.array([side.sign * effects[names.index(side.name)] for side in sides])
+        room = np.array([side.sign * side.value for side in sides])
+        return cls(
+            0.0,
+            linear @ effects,
+            2 * (effects.T * squares) @ effects,
+            matrix,
+            room,
+            names,
+            np.zeros(len(names)),
+            effects,
+        )
+
+
+class QuadraticEconomics(Economics):
+    def __init__(self, plant: Plant, given: Quadratic) -> None:
+        super().__init__(plant.limits)
+        self.given, count = given, len(given.room)
+        sizes = np.vstack([given.matrix, given.gradient, np.sqrt(given.hessian.diagonal())])
+        rows, columns = balance(np.column_stack([sizes, np.append(given.room, [0, 0])]))
+        self._row_scale, self._input_scale = rows[:count] * columns[-1], columns[:-1] / columns[-1]
+        matrix, room = given.matrix * rows[:count, None] * columns[:-1], given.room * self._row_scale
+        gradient, hessian = (
+            given.gradient * self._input_scale,
+            given.hessian * np.outer(self._input_scale, self._input_scale),
+        )
         self._cost_scale = max(abs(gradient).max(), abs(hessian).max()) or 1.0
         gradient, hessian = gradient / self._cost_scale, hessian / self._cost_scale
 
         self._origin = self._nominal_optimum(ParametricProgram(hessian, gradient, matrix), room, plant.inputs)
-        nominal = self._effects @ self._origin
-        self.nominal_cost = float(linear @ nominal + quadratic @ nominal**2)
+        self.nominal_cost = given.constant + float(
+            (gradient + hessian @ self._origin / 2) @ self._origin * self._cost_scale
+        )
         # Measured from the nominal optimum, the cost is the loss itself, and no digits cancel.
         self._room = _without_noise(room - matrix @ self._origin, abs(room) + abs(matrix) @ abs(self._origin))
         gradient = _without_noise(gradient + hessian @ self._origin, abs(gradient))
@@ -48,17 +81,19 @@ class PriceEconomics(Economics):
         return self._program.lower_bound(self._rooms(backoffs)) * self._cost_scale
 
     def values(self, point: Floats) -> dict[str, float]:
-        inputs = self._origin + point
-        values = _without_noise(self._effects @ inputs, abs(self._effects) @ abs(inputs))
-        return dict(zip(self._names, values.tolist(), strict=True))
+        inputs, given = (self._origin + point) * self._input_scale, self.given
+        values = _without_noise(given.offsets + given.effects @ inputs, abs(given.effects) @ abs(inputs))
+        return dict(zip(given.names, values.tolist(), strict=True))
 
     def _rooms(self, backoffs: Floats) -> Floats:
-        return self._room - backoffs[:, self._limit_of_side] * self._row_scale
+        rooms, count = np.tile(self._room, (len(backoffs), 1)), len(self.sides)
+        rooms[:, :count] -= backoffs[:, self._limit_of_side] * self._row_scale[:count]
+        return rooms
 
     def _nominal_optimum(self, program: ParametricProgram, room: Floats, inputs: tuple[str, ...]) -> Floats:
         conflict = program.certificate(room)
         if conflict is not None:
-            names = dict.fromkeys(side.name for side, weight in zip(self.sides, conflict, strict=True) if weight)
+            names = dict.fromkeys(side.name for side, weight in zip(self.sides, conflict, strict=False) if weight)
             raise InputError(
                 f"the nominal problem is infeasible: no inputs meet the limits of {listing(names)} together. "
                 "Widen them; without a model, limits are in deviation variables."

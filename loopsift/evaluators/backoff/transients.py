@@ -1,0 +1,71 @@
+"""The peak and the total variation of each step response, by numerical inversion of the Laplace transform.
+
+The total variation is the integral of the impulse response's magnitude. Dead times stay exact. Time is
+covered by windows, each several times as long as the last, so that stiff loops cost little. The transform
+is cut off by a Gaussian, which blurs a jump without ringing; two widths extrapolate the blur away.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from loopsift.arrays import Floats
+from loopsift.evaluators.backoff.loop import ClosedLoop
+
+_GROWTH = 8
+_USUAL_SAMPLES, _MOST_SAMPLES = 2**12, 2**21
+_MOST_WINDOWS = 20
+_BLUR = 2.4  # samples: the narrowest Gaussian that has died away at the Nyquist frequency
+_DAMPING = 20.0  # over the transform's period, against wrap-around
+_CHUNK = 2**14
+
+
+class Transient(NamedTuple):
+    step: Floats
+    l1: Floats
+
+
+def transient_measures(loop: ClosedLoop, rates: Floats) -> Transient | None:
+    """As (channel, disturbance). None if the response rings for too long to follow."""
+    final, jump = loop.responses(np.zeros(1))[0].real, loop.immediate_response()
+    fastest = max(rates.max(), (1 / loop.filters).max(initial=0))
+    delay, slowest = loop.plant.longest_delay, max(1 / rates.min(), loop.filters.max(initial=0))
+    # By blur: the narrow one, and the one twice as wide.
+    last, peak, variation = np.array([jump, jump]), abs(np.array([jump, jump])), abs(np.array([jump, jump]))
+    start, end, recent = 0.0, 1 / (np.e * fastest), np.zeros(final.shape)
+    for _ in range(_MOST_WINDOWS):
+        samples = _USUAL_SAMPLES
+        # A dead time brings the fastest transient back later on.
+        while start < 3 * delay and samples < min(30 * fastest * end, 2**17):
+            samples *= 2
+        while True:
+            curves = _step_responses(loop, jump, end, samples)
+            first = samples // _GROWTH if start else 0
+            # The last window's end must look the same from here, or this one blurs an oscillation away.
+            overlap = abs(np.diff(curves[0, first // 2 : first + 1], axis=0)).sum(0)
+            if (recent - overlap <= 2e-3 * recent + 1e-4 * variation[0] + 1e-7 * variation.max()).all():
+                break
+            if (samples := samples * 2) > _MOST_SAMPLES:
+                return None
+        piece = np.concatenate([last[:, None], curves[:, first + 1 :]], axis=1)
+        peak, variation = np.maximum(peak, abs(piece).max(1)), variation + abs(np.diff(piece, axis=1)).sum(1)
+        last, recent = curves[:, -1], abs(np.diff(curves[0, samples // 2 :], axis=0)).sum(0)
+        settled = (recent + abs(last[0] - final) <= 1e-5 * variation[0] + 1e-7 * variation.max()).all()
+        if settled and end > 4 * (delay + slowest):
+            peak, variation = np.maximum(peak, abs(final)), variation + abs(last - final)
+            step, l1 = (narrow + np.maximum(narrow - wide, 0) for narrow, wide in (peak, variation))
+            return Transient(step, np.maximum(l1, step))
+        start, end = end, end * _GROWTH
+    return None
+
+
+def _step_responses(loop: ClosedLoop, jump: Floats, end: float, samples: int) -> Floats:
+    """From time zero to `end`, as (blur, time, channel, disturbance)."""
+    period, spacing = 2 * end, end / samples
+    s = (_DAMPING + 2j * np.pi * np.arange(samples + 1)) / period
+    responses = np.concatenate([loop.responses(-1j * s[at : at + _CHUNK]) for at in range(0, len(s), _CHUNK)])
+    growth = np.exp(_DAMPING / period * spacing * np.arange(samples + 1))[:, None, None] / spacing
+    kernels = (np.exp((width * spacing * s) ** 2 / 2) / s for width in (_BLUR, 2 * _BLUR))
+    return np.array(
+        [jump + growth * np.fft.irfft((responses - jump) * k[:, None, None], axis=0)[: samples + 1] for k in kernels]
+    )

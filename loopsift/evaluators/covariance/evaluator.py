@@ -1,0 +1,103 @@
+"""The covariance method. A structure is the set of inputs that the state feedback may move."""
+
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from loopsift.arrays import Floats, Ints
+from loopsift.errors import InputError
+from loopsift.evaluators.base import Evaluator, Shape
+from loopsift.evaluators.covariance.system import NoisySystem
+from loopsift.evaluators.pricing import (
+    backoff_fields,
+    nominal_point,
+    open_loop,
+    operating_point,
+    price,
+    require_limits_and_disturbances,
+)
+from loopsift.evaluators.scores import COMMON_REASONS, UNSOLVED, Field, Layout, Reason, Scores
+from loopsift.evaluators.structures import UNPAIRED, Structures
+from loopsift.evaluators.tables import gain_tables, labelled
+from loopsift.plants.economics.quadratic import Quadratic, QuadraticEconomics
+from loopsift.plants.plant import Plant
+from loopsift.schema import Section
+
+_REASONS = (Reason("infeasible", "no state feedback on these inputs keeps every limit far enough away"),)
+NO_GAIN = len(COMMON_REASONS)
+_NO_INPUTS = np.zeros(0, dtype=int)
+
+
+class CovarianceSettings(Section):
+    sigmas: PositiveFloat = 2.0
+
+
+class Covariance(Evaluator[CovarianceSettings]):
+    version = 1
+    settings_type = CovarianceSettings
+
+    def __init__(self, plant: Plant, settings: CovarianceSettings) -> None:
+        super().__init__(plant, settings)
+        require_limits_and_disturbances(plant)
+        self.system, self.economics = NoisySystem(plant), QuadraticEconomics(plant, _quadratic(plant))
+        fields = (*backoff_fields(plant), Field("gain", "per_mv", self.system.state_names))
+        self.layout = Layout("covariance", "loss", (), plant.inputs, fields, _REASONS)
+        self.shape = Shape("inputs", range(1, len(plant.inputs) + 1), (UNPAIRED,))
+
+    def prepare(self) -> None:
+        import cvxpy  # noqa: F401 - slow to import
+
+    def score(self, structures: Structures, cutoff: float = np.inf) -> Scores:
+        from loopsift.evaluators.covariance.synthesis import NoVerdict, best_gain
+
+        scores = self.layout.blank(structures, UNSOLVED)
+        for at, mvs in enumerate(structures.mvs.astype(int)):
+            try:
+                gain = best_gain(self.system, self.economics, mvs, self.settings.sigmas)
+            except NoVerdict:
+                continue
+            if gain is None:
+                scores.rows["code"][at] = NO_GAIN
+            elif (backoff := self._backoff(mvs, gain)) is not None:
+                # Only the gain is taken from the solver. If it does not bear that out, there is no verdict.
+                scores.rows["gain"][at] = self.system.in_users_units(mvs, gain)
+                price(self.economics, scores.rows, np.array([at]), backoff[None], UNSOLVED, UNSOLVED)
+        return scores
+
+    def baseline(self) -> dict[str, Any]:
+        backoff = self._backoff(_NO_INPUTS, np.zeros((0, len(self.system.a))))
+        return {} if backoff is None else open_loop(self.economics, self.plant, backoff)
+
+    def explain(self, score: Scores) -> dict[str, Any]:
+        if not score.ok[0]:
+            return {}
+        row, limits, system = score.rows[0], list(self.plant.limits), self.system
+        mvs = row["mvs"].astype(int)
+        closed = system.covariance(mvs, system.from_users_units(mvs, row["gain"]))
+        opened = system.covariance(_NO_INPUTS, np.zeros((0, len(system.a))))
+        assert closed is not None and opened is not None
+        return {
+            "states": list(system.state_names),
+            **operating_point(self.economics, self.plant, row["backoff"]),
+            "covariance": labelled(closed, limits, limits),
+            "open_loop_covariance": labelled(opened, limits, limits),
+        }
+
+    def survey(self) -> dict[str, Any]:
+        states = {"states": list(self.system.state_names)}
+        return {**nominal_point(self.economics, self.plant), **states, **gain_tables(self.plant)}
+
+    def _backoff(self, mvs: Ints, gain: Floats) -> Floats | None:
+        covariance = self.system.covariance(mvs, gain)
+        return None if covariance is None else self.settings.sigmas * np.sqrt(np.maximum(covariance.diagonal(), 0))
+
+
+def _quadratic(plant: Plant) -> Quadratic:
+    if plant.optimum is not None:
+        from loopsift.plants.sensitivity import quadratic_expansion
+
+        return quadratic_expansion(plant, plant.optimum)
+    if plant.prices is None:
+        raise InputError("the study has no economics. Add a [cost] table with prices, or plant.model.")
+    return Quadratic.of_prices(plant, plant.prices)

@@ -1,0 +1,62 @@
+"""The plant as state feedback sees it, in units in which its numbers are of size one."""
+
+import numpy as np
+from scipy.linalg import solve_continuous_lyapunov
+
+from loopsift.arrays import Floats, Ints
+from loopsift.errors import InputError
+from loopsift.plants.plant import Plant
+
+
+class NoisySystem:
+    """dx = (A x + B u) dt + E dw, and the limited variables z = Zx x + Zu u, in their own units."""
+
+    def __init__(self, plant: Plant) -> None:
+        system, size = plant.dynamics.system, len(plant.inputs)
+        if system is None or not system.a.size or any(any(row) for row in plant.dynamics.entries):
+            raise InputError(
+                "the covariance method needs states. Give plant.state_space, or a model with plant.states."
+            )
+        names = plant.inputs + plant.rows
+        limited = [names.index(name) for name in plant.limits]
+        direct = np.vstack([np.eye(size, system.d.shape[1]), system.d])[limited]
+        sizes = np.array(list(plant.disturbances.values()))
+        for row, column in np.argwhere(direct[:, size:] * sizes):
+            raise InputError(
+                f"{list(plant.disturbances)[column]} acts on {list(plant.limits)[row]} directly, so white noise gives "
+                "it no finite variance. Pass that disturbance through a lag, as a state, or drop the limit."
+            )
+        noise = system.b[:, size:] * sizes
+        if not noise.any():
+            raise InputError("no disturbance reaches the states, so nothing needs a back-off. Check their sizes.")
+        spread = np.sqrt(np.maximum(solve_continuous_lyapunov(system.a, -noise @ noise.T).diagonal(), 0))
+        # A state that no noise reaches takes the size that the inputs give it beside the others.
+        reach = np.sqrt(np.maximum(solve_continuous_lyapunov(system.a, -system.b @ system.b.T).diagonal(), 0))
+        moved = spread > 1e-8 * reach * (spread / reach).max()
+        self.state_scale = np.where(moved, spread, reach * np.median((spread / reach)[moved]))
+        self.time_scale = 1 / np.exp(np.log(abs(np.linalg.eigvals(system.a))).mean())
+        self.a = self.time_scale * system.a * self.state_scale / self.state_scale[:, None]
+        b = self.time_scale * system.b[:, :size] / self.state_scale[:, None]
+        self.input_scale = 1 / np.where(b.any(0), np.linalg.norm(b, axis=0), 1)
+        self.b, self.e = b * self.input_scale, np.sqrt(self.time_scale) * noise / self.state_scale[:, None]
+        self.zx = np.vstack([np.zeros((size, len(self.a))), system.c])[limited] * self.state_scale
+        self.zu = direct[:, :size] * self.input_scale
+        self._projection = np.eye(len(self.a)) if system.projection is None else system.projection
+        count = self._projection.shape[1]
+        model = plant.model if plant.linearised else None
+        self.state_names = (
+            tuple(model.variables[i] for i in model.states) if model else tuple(f"x{i + 1}" for i in range(count))
+        )
+
+    def covariance(self, mvs: Ints, gain: Floats) -> Floats | None:
+        """Of the limited variables, by the Lyapunov equation. None if the gain does not stabilise."""
+        closed, outputs = self.a + self.b[:, mvs] @ gain, self.zx + self.zu[:, mvs] @ gain
+        if not np.isfinite(closed).all() or np.linalg.eigvals(closed).real.max() >= 0:
+            return None
+        return outputs @ solve_continuous_lyapunov(closed, -self.e @ self.e.T) @ outputs.T
+
+    def in_users_units(self, mvs: Ints, gain: Floats) -> Floats:
+        return (self.input_scale[mvs, None] * gain / self.state_scale) @ self._projection
+
+    def from_users_units(self, mvs: Ints, gain: Floats) -> Floats:
+        return gain @ np.linalg.pinv(self._projection) * self.state_scale / self.input_scale[mvs, None]

@@ -1,0 +1,1 @@
+"""The exact local method of self-optimising control."""

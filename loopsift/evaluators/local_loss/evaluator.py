@@ -1,0 +1,132 @@
+"""The local-loss method: the loss of holding the best linear combination of some measurements constant."""
+
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from loopsift.arrays import Floats, Ints
+from loopsift.errors import InputError, index_of, listing, located
+from loopsift.evaluators.base import Bounder, Evaluator, Shape
+from loopsift.evaluators.local_loss.bounds import LossBounder
+from loopsift.evaluators.scores import COMMON_REASONS, OK, Layout, Reason, Scores
+from loopsift.evaluators.structures import UNPAIRED, Structures
+from loopsift.evaluators.tables import labelled
+from loopsift.plants.local import LocalModel
+from loopsift.plants.plant import Plant
+from loopsift.schema import Section
+
+_REASONS = (Reason("singular", "its measurements do not see every direction in which the inputs can move"),)
+SINGULAR = len(COMMON_REASONS)
+_CHUNK = 1024
+
+
+class LocalLossSettings(Section):
+    matrices: ClassVar = {"Juu": ("input", "input"), "Jud": ("input", "disturbance")}
+
+    Juu: list[list[float]] | None = None
+    Jud: list[list[float]] | None = None
+    noise: Any = None
+    loss: Literal["worst", "average"] = "worst"
+
+
+class LocalLoss(Evaluator[LocalLossSettings]):
+    version = 1
+    settings_type = LocalLossSettings
+
+    def __init__(self, plant: Plant, settings: LocalLossSettings) -> None:
+        super().__init__(plant, settings)
+        self.local = local = _local_model(plant, settings)
+        self._noise, size = _noise(plant, settings.noise), len(local.inputs)
+        if size > len(plant.outputs):
+            raise InputError(f"there are {size} free inputs but only {len(plant.outputs)} outputs. Add measurements.")
+        # In these units Juu is I and each noise is one: N = G' inv(I + F F') G.
+        self._gains = np.linalg.solve(local.cholesky(), local.gains.T).T / self._noise[:, None]
+        self._drift = local.optimal_sensitivity() * list(plant.disturbances.values()) / self._noise[:, None]
+        self.layout = Layout("local-loss", f"{settings.loss} loss", plant.outputs, (), (), _REASONS)
+        self.shape = Shape("outputs", range(size, len(plant.outputs) + 1), (UNPAIRED,))
+
+    def score(self, structures: Structures, cutoff: float = np.inf) -> Scores:
+        scores = self.layout.blank(structures, SINGULAR)
+        starts = range(0, max(len(structures), 1), _CHUNK)
+        losses = np.concatenate([self.losses(structures.cvs[start : start + _CHUNK]) for start in starts])
+        scores.rows["code"][losses < np.inf], scores.rows["objective"][losses < np.inf] = OK, losses[losses < np.inf]
+        return scores if cutoff == np.inf else scores[losses <= cutoff]
+
+    def losses(self, cvs: Ints) -> Floats:
+        """Infinite where singular. N = R'R for the last block of a QR factor, so nothing is squared."""
+        size, count = self._gains.shape[1], self._drift.shape[1]
+        prior = np.tile(np.eye(count, count + size), (len(cvs), 1, 1))
+        stacked = np.concatenate([np.hstack([self._drift, self._gains])[cvs], prior], axis=1)
+        values = np.linalg.svdvals(np.asarray(np.linalg.qr(stacked, mode="r"))[:, count:, count:])
+        regular = values[:, -1] > 1e-10 * values[:, 0]
+        inverse = 1 / np.square(np.where(regular[:, None], values, 1))
+        return np.where(regular, inverse[:, -1] if self.settings.loss == "worst" else inverse.sum(1), np.inf) / 2
+
+    def bounder(self) -> Bounder | None:
+        return self._bounder if self._bounder.is_reliable else None
+
+    def explain(self, score: Scores) -> dict[str, Any]:
+        """H is scaled so that H G = I: each row stands for one input."""
+        if not score.ok[0]:
+            return {}
+        cvs = score.rows["cvs"][0]
+        drift, gains = self._drift[cvs], self.local.gains[cvs] / self._noise[cvs, None]
+        whiten = np.linalg.inv(np.linalg.qr(np.vstack([drift.T, np.eye(len(cvs))]), mode="r")).T
+        orthogonal, upper = np.linalg.qr(whiten @ gains)
+        combination = np.linalg.solve(upper, orthogonal.T) @ whiten / self._noise[cvs]
+        return {"H": labelled(combination, self.local.inputs, [self.plant.outputs[i] for i in cvs])}
+
+    def survey(self) -> dict[str, Any]:
+        local, outputs, disturbances = self.local, self.plant.outputs, list(self.plant.disturbances)
+        return {
+            **({"constraints_held": list(local.held)} if self.settings.Juu is None else {}),
+            "gains": labelled(local.gains, outputs, local.inputs),
+            "disturbance_gains": labelled(local.disturbance_gains, outputs, disturbances),
+            "Juu": labelled(local.juu, local.inputs, local.inputs),
+            "Jud": labelled(local.jud, local.inputs, disturbances),
+            "optimal_sensitivity": labelled(local.optimal_sensitivity(), outputs, disturbances),
+        }
+
+    @cached_property
+    def _bounder(self) -> LossBounder:
+        return LossBounder(self._gains, self._drift, self.settings.loss == "average", self.losses)
+
+
+def _local_model(plant: Plant, settings: LocalLossSettings) -> LocalModel:
+    if settings.Juu is None and settings.Jud is None and plant.model and plant.optimum is not None and plant.linearised:
+        from loopsift.plants.sensitivity import local_model
+
+        local = local_model(plant, plant.limits, plant.optimum)
+        if not local.inputs:
+            raise InputError(
+                f"the active constraints ({listing(local.held)}) use up every input, so nothing is left to "
+                "self-optimise. Control those, or use the setpoints method."
+            )
+        return local
+    if settings.Juu is None or (settings.Jud is None and plant.disturbances):
+        raise InputError("evaluator.Juu and evaluator.Jud are both needed. Give them, or only a plant.model.")
+    size, gain, juu = len(plant.inputs), plant.dynamics.gain[: len(plant.outputs)], np.array(settings.Juu)
+    if (abs(juu - juu.T) > 1e-3 * np.sqrt(abs(np.outer(juu.diagonal(), juu.diagonal())))).any():
+        raise InputError("evaluator.Juu is not symmetric, as a Hessian must be. Check its entries.")
+    jud = np.reshape(settings.Jud or [], (size, len(plant.disturbances)))
+    return LocalModel(plant.inputs, (), gain[:, :size], gain[:, size:], (juu + juu.T) / 2, jud)
+
+
+def _noise(plant: Plant, given: Any) -> Floats:
+    """By name, in the order of the outputs, or one size for all."""
+    if isinstance(given, dict):
+        with located("evaluator.noise: "):
+            for name in given:
+                index_of(name, plant.outputs, "an output")
+        given = [given.get(name) for name in plant.outputs]
+    sizes = given if isinstance(given, list) else [given] * len(plant.outputs)
+    if len(sizes) != len(plant.outputs):
+        raise InputError(f"evaluator.noise has {len(sizes)} entries, but there are {len(plant.outputs)} outputs.")
+    for name, size in zip(plant.outputs, sizes, strict=True):
+        if type(size) not in (int, float) or not 0 < size < np.inf:
+            raise InputError(
+                f"evaluator.noise of {name} is {'missing' if size is None else repr(size)}. Give each output a size "
+                "above zero: with zero noise the best combination is not unique. A small size stands in for it."
+            )
+    return np.array(sizes, dtype=float)

@@ -1,0 +1,1 @@
+"""Self-optimising control on the nonlinear model: what to hold constant, and at what setpoint."""

@@ -1,0 +1,184 @@
+"""The ssd-nle method. A record is a choice of outputs and inputs, with its best pairing and mask."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pydantic import Field as Default
+from pydantic import PositiveFloat, field_validator
+
+from loopsift.arrays import Flags, Floats, Ints, Rows
+from loopsift.errors import InputError
+from loopsift.evaluators.assignments import cheapest_pairing
+from loopsift.evaluators.base import Bounder, Evaluator, Shape
+from loopsift.evaluators.pairing import submatrices
+from loopsift.evaluators.scores import OK, PRUNED, Field, Layout, Scores
+from loopsift.evaluators.ssd_nle.controller import REASONS, SINGULAR, UNPAIRABLE, best_controller
+from loopsift.evaluators.steady import scaled_gains, squared_deviations, steady_moves
+from loopsift.evaluators.structures import DECENTRALIZED, FULL, SPARSE, Group, Structures
+from loopsift.evaluators.tables import labelled
+from loopsift.plants.linalg import invert_regular
+from loopsift.plants.plant import Plant
+from loopsift.schema import Section
+
+MOST_SPARSE_LOOPS = 16
+_SLACK = 1e-9  # so that an RGA element exactly at an end of its range is inside it
+_CHUNK = 2048
+
+
+class SsdNleSettings(Section):
+    rga_range: list[PositiveFloat] = Default([0.3, 30.0], min_length=2, max_length=2)
+    scales: dict[str, PositiveFloat] = Default(default_factory=dict)
+
+    @field_validator("rga_range")
+    @classmethod
+    def _ordered(cls, ends: list[float]) -> list[float]:
+        if ends[0] > ends[1]:
+            raise ValueError("it should be [lowest, highest]")
+        return ends
+
+
+class SsdNle(Evaluator[SsdNleSettings]):
+    version = 1
+    settings_type = SsdNleSettings
+
+    def __init__(self, plant: Plant, settings: SsdNleSettings) -> None:
+        super().__init__(plant, settings)
+        self.gains, self.disturbances = scaled_gains(plant, settings.scales)
+        self.lowest, self.highest = settings.rga_range[0] * (1 - _SLACK), settings.rga_range[1] * (1 + _SLACK)
+        fields = (Field("ssd", "number"), Field("nle", "number"), Field("mask", "mask"))
+        self.layout = Layout("ssd-nle", "ssd+nle", plant.outputs, plant.inputs, fields, REASONS)
+        self.shape = Shape(
+            "pairs", range(1, min(self.gains.shape) + 1), (DECENTRALIZED, SPARSE, FULL), own_pairing=True
+        )
+
+    def require_workable(self, group: Group) -> None:
+        if group.interaction == SPARSE and group.cvs > MOST_SPARSE_LOOPS:
+            raise InputError(
+                f"a sparse controller may have at most {MOST_SPARSE_LOOPS} loops, since each row tries every mask. "
+                "Lower structure.loops."
+            )
+
+    def score(self, structures: Structures, cutoff: float = np.inf) -> Scores:
+        starts = range(0, max(len(structures), 1), _CHUNK)
+        return Scores.join([self._score(structures[start : start + _CHUNK], cutoff) for start in starts])
+
+    def bounder(self) -> Bounder:
+        return self._bounder
+
+    def shortfall(self, scores: Scores) -> Floats:
+        regular = scores.rows["code"] != SINGULAR
+        misses = np.zeros(len(scores))
+        misses[regular] = self._misses(self._rga(scores[regular].structures())).min(2).sum(1)
+        return misses
+
+    def advice(self, scores: Iterable[Scores]) -> str | None:
+        nearest, words = np.inf, ""
+        for part in scores:
+            structures = part[part.rows["code"] == UNPAIRABLE].structures()
+            rga = self._rga(structures)
+            misses = self._misses(rga)
+            bounds = misses.min(2).max(1)
+            for row in np.argsort(bounds):
+                if bounds[row] >= nearest:
+                    break
+                columns = _least_worst(misses[row])
+                paired = misses[row, np.arange(len(columns)), columns]
+                if paired.max() < nearest:
+                    nearest, worst = paired.max(), paired.argmax()
+                    pairs = zip(structures.cvs[row], structures.mvs[row, columns], strict=True)
+                    loops = [f"{self.plant.outputs[i]}:{self.plant.inputs[j]}" for i, j in pairs]
+                    words = f"{' '.join(loops)}, where {loops[worst]} has {rga[row, worst, columns[worst]]:.4g}"
+        low, high = self.settings.rga_range
+        if not words:
+            return None
+        return (
+            f"No stable pairing has all its RGA elements within evaluator.rga_range = [{low:g}, {high:g}]. "
+            f"The nearest miss is {words}. Widen rga_range, or require fewer variables."
+        )
+
+    def explain(self, score: Scores) -> dict[str, Any]:
+        if score.rows["code"][0] == SINGULAR:
+            return {}
+        cvs, mvs = (
+            [names[i] for i in score.rows[key][0]]
+            for key, names in (("cvs", self.plant.outputs), ("mvs", self.plant.inputs))
+        )
+        return {"rga": labelled(self._rga(score.structures())[0] + 0.0, cvs, mvs)}
+
+    def survey(self) -> dict[str, Any]:
+        plant = self.plant
+        return {
+            "gains": labelled(self.gains, plant.outputs, plant.inputs),
+            "disturbance_gains": labelled(self.disturbances, plant.outputs, list(plant.disturbances)),
+            "singular_values": np.linalg.svd(self.gains, compute_uv=False).tolist(),
+        }
+
+    @cached_property
+    def _bounder(self) -> Bounder:
+        from loopsift.evaluators.ssd_nle.bounds import SsdBounder
+
+        return SsdBounder(self.gains, self.disturbances, self.lowest, self.highest)
+
+    def _score(self, structures: Structures, cutoff: float) -> Scores:
+        scores, (n, _, interaction, _) = self.layout.blank(structures, SINGULAR), structures.group
+        rows, gains = scores.rows, submatrices(self.gains, structures.cvs, structures.mvs)
+        inverses, regular = invert_regular(gains)
+        alive = np.flatnonzero(regular)
+        gains, cvs, moves = (
+            gains[alive],
+            structures.cvs[alive],
+            steady_moves(inverses[alive], self.disturbances, structures.cvs[alive]),
+        )
+        rga = gains * inverses[alive].transpose(0, 2, 1)
+        admissible = (rga >= self.lowest) & (rga <= self.highest) & (np.eye(n, dtype=bool) | (not structures.paired))
+        ssd = rows["ssd"][alive] = squared_deviations(self.gains, self.disturbances, cvs, structures.mvs[alive], moves)
+
+        # What each row costs if it keeps its paired entry alone.
+        alone = np.where(admissible, 1 - 2 * rga + gains**2 * np.square(moves).sum(2)[:, None], np.inf)
+        least = {DECENTRALIZED: alone.min(2).sum(1), FULL: np.square(self.disturbances[cvs]).sum((1, 2))}.get(
+            interaction, 0
+        )
+        pairable = np.all(np.any(admissible, axis=1) & np.any(admissible, axis=2), axis=1)
+        hopeful = pairable & (ssd + least <= cutoff * (1 + _SLACK) + _SLACK)
+        rows["code"][alive] = np.where(pairable, PRUNED, UNPAIRABLE)
+        found: list[tuple[int, Ints, Flags]] = []
+        for at in np.flatnonzero(hopeful).tolist():
+            budget = cutoff * (1 + _SLACK) + _SLACK - ssd[at]
+            code, columns, kept = best_controller(
+                interaction, gains[at], moves[at], rga[at], admissible[at], alone[at], budget
+            )
+            rows["code"][alive[at]] = code
+            found += [(at, columns, kept)] if code == OK else []
+        if found:
+            places, pairings, masks = map(np.array, zip(*found, strict=True))
+            _record(rows, alive[places], pairings, masks, gains[places], moves[places])
+        return scores if cutoff == np.inf else scores[scores.ok | scores.failed]
+
+    def _rga(self, structures: Structures) -> Floats:
+        gains = submatrices(self.gains, structures.cvs, structures.mvs)
+        return gains * np.linalg.inv(gains).transpose(0, 2, 1)
+
+    def _misses(self, rga: Floats) -> Floats:
+        """How far each element is outside the range, as a share of the end that it passes."""
+        return np.maximum(np.maximum(1 - rga / self.lowest, rga / self.highest - 1), 0)
+
+
+def _record(rows: Rows, places: Ints, pairings: Ints, masks: Flags, gains: Floats, moves: Floats) -> None:
+    n = pairings.shape[1]
+    errors = (gains * masks) @ moves
+    errors[:, :, :n] -= np.eye(n)
+    errors[:, :, :n] *= ~(masks | (gains == 0)).all(2, keepdims=True)  # a whole row cancels exactly
+    rows["nle"][places] = np.square(errors).sum((1, 2))
+    rows["objective"][places] = rows["ssd"][places] + rows["nle"][places]
+    rows["mvs"][places] = np.take_along_axis(rows["mvs"][places], pairings, axis=1)
+    rows["mask"][places] = np.packbits(
+        np.take_along_axis(masks, pairings[:, None, :], axis=2).reshape(len(places), -1), axis=1
+    )
+
+
+def _least_worst(misses: Floats) -> Ints:
+    """The pairing whose largest miss is smallest."""
+    pairings = (cheapest_pairing(np.where(misses <= most, misses, np.inf)) for most in np.unique(misses))
+    return next(columns for columns in pairings if columns is not None)

@@ -1,0 +1,50 @@
+"""A model at steady state, with its disturbances left open."""
+
+from typing import Any
+
+import casadi
+import numpy as np
+
+from loopsift.arrays import Floats
+from loopsift.plants.economics.base import sides_of
+from loopsift.plants.model import Model, finite_ends
+from loopsift.plants.plant import Limits
+from loopsift.plants.symbolic import column, expressions
+
+
+class SteadyModel:
+    """min f with h = 0 and g <= 0. The rows of g are the limits, the model's inequalities, then its bounds."""
+
+    def __init__(self, model: Model, limits: Limits, outputs: tuple[str, ...]) -> None:
+        self.model = model
+        self.x, self.d = casadi.SX.sym("x", len(model.variables)), casadi.SX.sym("d", len(model.disturbances))
+        variables = casadi.vertsplit(self.x)
+        values = expressions(model, variables, casadi.vertsplit(self.d), [0.0] * len(model.states))
+        self.f = -values[model.cost] if model.maximise else values[model.cost]
+        self.h = column([values[node] for node in model.equations])
+        self.y = column([values[model.named[name]] for name in outputs])
+        rows = [(side.name, values[model.named[side.name]], side.sign, side.value) for side in sides_of(limits)]
+        rows += [(name, values[node], *end) for name, node, *ends in model.inequalities for end in finite_ends(ends)]
+        self.general = len(rows)
+        bounds = zip(model.variables, variables, model.bounds, strict=True)
+        rows += [(name, variable, *end) for name, variable, ends in bounds for end in finite_ends(ends)]
+        self.g = column([sign * (value - end) for _, value, sign, end in rows])
+        self.row_variables = [name for name, *_ in rows]
+        inequalities = range(len(sides_of(limits)), self.general)
+        self.row_names = [
+            name if at in inequalities else f"{name} {'<=' if sign > 0 else '>='} {end:g}"
+            for at, (name, _, sign, end) in enumerate(rows)
+        ]
+
+    def function(self, *results: Any) -> Any:
+        return casadi.Function("steady", [self.x, self.d], [casadi.densify(result) for result in results])
+
+    def numbers(self, point: Floats, *results: Any) -> list[Floats]:
+        """At a point and the nominal disturbances."""
+        return [value.full() for value in self.function(*results).call([point, self.model.disturbances])]
+
+    def row_sizes(self, point: Floats) -> Floats:
+        """The size of each row of g: a violation counts relative to it."""
+        (slopes,) = self.numbers(point, casadi.jacobian(self.g, self.x))
+        sizes = abs(slopes) @ np.maximum(abs(point), 1e-3 * abs(np.array(self.model.start)))
+        return np.where(sizes > 1e-9, sizes, 1.0)

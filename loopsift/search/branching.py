@@ -1,0 +1,133 @@
+"""Branch and bound over the choice of CVs, with a tree for each group and set of MVs.
+
+A worker searches for a fraction of a second and hands back what is still open, so the work spreads
+over any number of workers, and the open branches are all that a resumed run needs.
+"""
+
+from __future__ import annotations
+
+import time
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from loopsift.arrays import Ints
+from loopsift.evaluators.base import Bounder, Branch, Evaluator
+from loopsift.evaluators.scores import CRASHED, Layout
+from loopsift.evaluators.structures import Group
+from loopsift.evaluators.tasks import Outcome, Task
+from loopsift.search.exhaustive import best_known
+from loopsift.search.ranking import Best
+from loopsift.search.strategy import Pace, Proposal, Strategy
+from loopsift.store.cache import Cache
+
+_SLICE_SECONDS = 0.4
+_MOST_LISTED = 256  # structures of a branch that is scored whole while there is no cutoff
+_MOST_BRANCHES = 64  # in a task
+
+
+@dataclass(frozen=True)
+class Exploration(Task):
+    branches: list[Branch]  # a stack
+    best: Best
+
+    def run(self, evaluator: Evaluator[Any]) -> Outcome:
+        bounder, best, stack, outcome = evaluator.bounder(), deepcopy(self.best), list(self.branches), Outcome()
+        assert bounder is not None
+        if best.cutoff() == np.inf and len(likely := bounder.promising(stack[-1])):
+            scores = evaluator.score(stack[-1].structures(likely))
+            best.add(scores[scores.ok])
+        deadline = time.monotonic() + _SLICE_SECONDS
+        while stack and time.monotonic() < deadline:
+            branch, cutoff = stack.pop(), best.cutoff()
+            leaves, rest = _step(bounder, branch, cutoff)
+            stack += [part for part in rest if part.size]
+            if len(leaves):
+                scores = evaluator.score(branch.structures(leaves), cutoff)
+                best.add(scores[scores.ok])
+                if cutoff < np.inf:
+                    scores = scores[scores.failed | (scores.ok & (scores.rows["objective"] <= cutoff))]
+                outcome.scores += [scores] if len(scores) else []
+        outcome.pruned = _size(self.branches) - _size(stack) - outcome.settled
+        outcome.unfinished = stack
+        return outcome
+
+    def split(self) -> list[Task]:
+        parts = self.branches if len(self.branches) > 1 else _halves(self.branches[0])
+        return [replace(self, branches=[part]) for part in parts if part.size]
+
+    def give_up(self, layout: Layout, error: str) -> Outcome:
+        (branch,) = self.branches
+        return Outcome([layout.blank(branch.structures(_listed(branch)), CRASHED)], errors=[error])
+
+
+class BranchAndBound(Strategy):
+    def begin(self, cache: Cache, state: dict[str, Any] | None) -> None:
+        # The next tree that has not been begun: a group's position, and the rank of a set of MVs.
+        self._next: list[int] = state["next"] if state else [0, 0]
+        self._unproven: int = state["unproven"] if state else self.space.total
+        self._open = [Branch(Group(*group), *map(tuple, sets)) for group, *sets in state["open"]] if state else []
+        self._asked: list[Exploration] = []
+        self._best = best_known(cache, self.space, int(self.settings.keep))
+
+    def ask(self, pace: Pace) -> Proposal | None:
+        self._begin_trees(_MOST_BRANCHES * pace.slots)
+        if not self._open:
+            return None
+        # Dealt out like cards, so that each worker gets both near and far branches.
+        first = max(len(self._open) - _MOST_BRANCHES * pace.slots, 0)
+        dealt = slice(first + (len(self._open) - 1 - first) % pace.slots, None, pace.slots)
+        self._asked.append(Exploration(self._open[dealt], deepcopy(self._best)))
+        del self._open[dealt]
+        return Proposal(self._asked[-1])
+
+    def tell(self, proposal: Proposal, outcome: Outcome) -> None:
+        self._asked = [task for task in self._asked if task is not proposal.task]
+        self._open += outcome.unfinished
+        self._unproven -= outcome.settled
+        for scores in outcome.scores:
+            self._best.add(scores[scores.ok])
+
+    def state(self) -> dict[str, Any]:
+        branches = self._open + [branch for task in self._asked for branch in task.branches]
+        open_ = [[branch.group, branch.mvs, branch.fixed, branch.free] for branch in branches]
+        return {"proven": not self._unproven, "unproven": self._unproven, "next": list(self._next), "open": open_}
+
+    def planned(self) -> int:
+        return self.space.total
+
+    @property
+    def lists_structures(self) -> bool:
+        return False
+
+    def _begin_trees(self, wanted: int) -> None:
+        space = self.space
+        while len(self._open) < wanted and self._next[0] < len(space.groups):
+            place, start = self._next
+            group = space.groups[place]
+            stop = min(start + wanted, space.mvs.count(group.mvs))
+            sets = space.mvs.sets(group.mvs, np.arange(start, stop)).tolist()
+            self._open[:0] = [Branch(group, tuple(mvs), space.cvs.required, space.cvs.free) for mvs in reversed(sets)]
+            self._next = [place, stop] if stop < space.mvs.count(group.mvs) else [place + 1, 0]
+
+
+def _step(bounder: Bounder, branch: Branch, cutoff: float) -> tuple[Ints, list[Branch]]:
+    if branch.size == 1 or (cutoff == np.inf and branch.size <= _MOST_LISTED):
+        return _listed(branch), []
+    return bounder.explore(branch, cutoff) if cutoff < np.inf else (np.zeros((0, 0)), _halves(branch))
+
+
+def _listed(branch: Branch) -> Ints:
+    return np.array([branch.fixed + rest for rest in combinations(branch.free, branch.group.cvs - len(branch.fixed))])
+
+
+def _halves(branch: Branch) -> list[Branch]:
+    without = replace(branch, free=branch.free[1:])
+    return [without, replace(without, fixed=branch.fixed + branch.free[:1])] if branch.size > 1 else []
+
+
+def _size(branches: list[Branch]) -> int:
+    return sum(branch.size for branch in branches)

@@ -1,0 +1,66 @@
+"""The genetic search for two objectives: DEAP's NSGA-II, with a local search from each point of the front."""
+
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from deap import base, tools
+
+from loopsift.search.front import undominated
+from loopsift.search.genetic.genome import Genome
+from loopsift.search.genetic.selection import Individual
+from loopsift.search.genetic.strategy import Genetic
+
+_RULED_OUT = 1e15  # above every level
+
+
+class _Objectives(base.Fitness):
+    weights = (-1.0, -1.0)
+
+
+@dataclass
+class _Member:
+    individual: Individual
+    fitness: _Objectives
+
+    @classmethod
+    def of(cls, individual: Individual) -> "_Member":
+        grade = individual.fitness.values[0]
+        return cls(individual, _Objectives(individual.rounded if not grade else (_RULED_OUT * grade,) * 2))
+
+
+class ParetoGenetic(Genetic):
+    def _evolve(self) -> Iterator[list[Genome]]:
+        size, unchanged = self.settings.population, 0
+        population: list[_Member] = []
+        front: list[Individual] = []
+        explored: set[Genome] = set()
+        for generation in range(1, self.settings.generations + 1):
+            breed = partial(self._bred, population) if population else self._operators.random
+            offspring = yield from self._scored(self._unseen(breed, size))
+            before, front = front, _front(front + offspring)
+            while len(self._seen) < 2 * size * generation and (
+                new := [m.genome for m in front if m.genome not in explored]
+            ):
+                explored.add(start := random.choice(new))
+                front = _front(front + (yield from self._scored(self._operators.neighbours(start))))
+            everyone = {m.genome: m for m in [*(member.individual for member in population), *offspring, *front]}
+            population = tools.selNSGA2([_Member.of(individual) for individual in everyone.values()], size)
+            settled = front == before and all(member.genome in explored for member in front)
+            unchanged = unchanged + 1 if settled else 0
+            if self._ends_with(generation, [member.individual for member in population], unchanged, front=len(front)):
+                return
+
+    def _bred(self, population: list[_Member]) -> Genome:
+        # DEAP's crowded tournament draws four at a time.
+        mother, father, *_ = tools.selTournamentDCD(random.choices(population, k=8), 4)
+        return self._child_of(mother.individual.genome, father.individual.genome)
+
+
+def _front(individuals: list[Individual]) -> list[Individual]:
+    candidates = {m.genome: m for m in individuals if m.values}
+    points = undominated(np.array([m.levels for m in candidates.values()], dtype=np.int64).reshape(-1, 2))
+    kept = set(map(tuple, points.tolist()))
+    return [candidates[genome] for genome in sorted(candidates) if candidates[genome].levels in kept]

@@ -1,0 +1,44 @@
+"""Runs the Python file that a study names."""
+
+import importlib.util
+import sys
+import traceback
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from loopsift.errors import InputError, located, suggest
+from loopsift.plants.files.text import find_file
+
+
+def from_users_code(given: Any, folder: Path, place: str) -> Any:
+    """What FILE.py:NAME, or a function, returns when it is called. Any other object is taken as it is."""
+    if not isinstance(given, str):
+        return given() if callable(given) and not hasattr(given, "ctype") else given
+    name, _, function = given.rpartition(":")
+    if not name.endswith(".py") or not function.isidentifier():
+        raise InputError(f"{place} is {given!r}, but it should be FILE.py:FUNCTION, as in 'plant.py:build'.")
+    with located(f"{place}: "):
+        path = find_file(folder, name).resolve()
+    specification = importlib.util.spec_from_loader(f"loopsift_model_{path.stem}", None, origin=str(path))
+    module = importlib.util.module_from_spec(specification)  # type: ignore[arg-type]
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    sys.path.insert(0, str(path.parent))
+    try:
+        with redirect_stdout(sys.stderr):
+            # From the source: cached bytecode misses an edit made within the same second.
+            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+            functions = [
+                key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__
+            ]
+            if not callable(getattr(module, function, None)):
+                raise InputError(f"{place}: {name} has no function '{function}'. {suggest(function, functions)}")
+            return getattr(module, function)()
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        line = f"{name}, line {lines[-1]}" if lines else name
+        raise InputError(f"{place}: {line} raised {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(path.parent))
