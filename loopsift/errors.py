@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 
 class LoopsiftError(Exception):
@@ -61,3 +62,10 @@ def index_of(name: str, choices: Sequence[str], what: str) -> int:
     if name not in choices:
         raise InputError(f"'{name}' is not {what}. {suggest(name, choices)}")
     return choices.index(name)
+
+
+def require_writable(*paths: Path | None) -> None:
+    """Before the work, not after it."""
+    for path in filter(None, paths):
+        if not path.parent.is_dir() or path.is_dir():
+            raise InputError(f"cannot write {path}: its folder is missing, or it is one. Choose another place.")

@@ -43,6 +43,14 @@ Assignments = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Change a setting. May be repeated."),
 ]
+Interaction = Annotated[
+    str | None, typer.Option("--interaction", metavar="I", help="decentralized (the default), sparse or full.")
+]
+Kept = Annotated[
+    list[str] | None,
+    typer.Option("--keep", metavar="CV:MV", help="An off-diagonal entry of a sparse controller. May be repeated."),
+]
+PlotFile = Annotated[Path | None, typer.Option("--plot", metavar="PNG|SVG", help="Write a plot here.")]
 
 
 def load_study(path: Path, assignments: list[str] | None) -> Study:

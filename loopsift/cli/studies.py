@@ -1,4 +1,4 @@
-"""Commands on a study: example, check, evaluate."""
+"""Commands on a study: example, check, evaluate, identify."""
 
 import os
 import shlex
@@ -12,6 +12,9 @@ from loopsift.cli.options import (
     Assignments,
     Format,
     FormatOption,
+    Interaction,
+    Kept,
+    PlotFile,
     StudyPath,
     TextOrJson,
     TextOrJsonOption,
@@ -22,6 +25,7 @@ from loopsift.cli.options import (
     say,
     show,
 )
+from loopsift.errors import InputError, require_writable
 
 
 def example(
@@ -57,13 +61,8 @@ def evaluate(
     loops: Annotated[
         list[str], typer.Argument(metavar="CV:MV...", help="The loops; plain names if nothing is paired.")
     ],
-    interaction: Annotated[
-        str | None, typer.Option(metavar="I", help="decentralized (the default), sparse or full.")
-    ] = None,
-    keep: Annotated[
-        list[str] | None,
-        typer.Option(metavar="CV:MV", help="An off-diagonal entry of a sparse controller. May be repeated."),
-    ] = None,
+    interaction: Interaction = None,
+    keep: Kept = None,
     assignments: Assignments = None,
     store: Annotated[str | None, typer.Option(metavar="DIR|URL", help="Add the score to this store.")] = None,
     form: FormatOption = Format.table,
@@ -81,3 +80,46 @@ def evaluate(
         print_lines(evaluation_lines(result))
     else:
         show(result, form, top, everything)
+
+
+def identify(
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A CSV file or workbook: times, inputs and outputs.")],
+    inputs: Annotated[str, typer.Option(metavar="NAME,...", help="The columns that were moved.")],
+    outputs: Annotated[str, typer.Option(metavar="NAME,...", help="The columns that responded.")],
+    disturbances: Annotated[str, typer.Option(metavar="NAME,...", help="Logged disturbances.")] = "",
+    time: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The column of times. [default: 'time', or the first]")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="STUDY", help="Write a starter study here.")
+    ] = None,
+    plot: PlotFile = None,
+    form: TextOrJsonOption = TextOrJson.table,
+) -> None:
+    """Fit G and D to a log of step tests, and start a study."""
+    from loopsift.report.simulations import identification_lines
+    from loopsift.steptests import identify as identifying
+    from loopsift.steptests.starter import starter_study
+
+    require_writable(output, plot)
+    if output and output.exists():
+        raise InputError(f"{output} exists, and may hold your edits. Move it, or choose another name.")
+    moved, seen, logged = (
+        [name.strip() for name in text.split(",") if name.strip()] for text in (inputs, outputs, disturbances)
+    )
+    found = identifying.identify(log, moved, seen, logged, time=time)
+    if form == TextOrJson.json:
+        print_json(found.to_dict())
+    else:
+        print_lines(identification_lines(found))
+    if plot:
+        from loopsift.report import plots
+
+        plots.save(plots.fits(found), plot)
+    if output:
+        output.write_text(starter_study(found), "utf-8")
+    say(
+        f"Wrote {output}. Next: loopsift check {shlex.quote(str(output))}"
+        if output
+        else "Add -o STUDY.toml to write a starter study."
+    )

@@ -18,6 +18,8 @@ _MINUS_ONE = constant(-1.0)
 def parse_expression(text: str) -> Transfer:
     if len(text) > MAX_LENGTH:
         raise InputError(f"is longer than {MAX_LENGTH} characters. Shorten it.")
+    if text.strip() == "?":
+        raise InputError('is "?", which marks an entry that a step test could not tell. Fill it in.')
     if not text.strip():
         raise InputError("is empty. Write 0 where there is no effect.")
     return _Parser(" ".join(text.replace("\N{MINUS SIGN}", "-").split())).whole()

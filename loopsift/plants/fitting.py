@@ -71,7 +71,7 @@ class _Transient:
 
 def _fit_entry(dynamics: Dynamics, row: int, column: int, floor: float) -> tuple[float, float]:
     terms, system, gain = dynamics.entries[row][column], dynamics.system, dynamics.gain[row, column]
-    if system and system.linked[row, column]:
+    if system and system.linked[row, column] and not terms:
         a, b, c = system.triangular
         transient = _Transient.of(a, b[:, column], c[row] / gain, 1.0, 0.0)
         lag = _exact_lag(transient)

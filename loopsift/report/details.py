@@ -7,6 +7,7 @@ from typing import Any
 from loopsift.errors import plural
 from loopsift.report.ranking import notes, open_loop_note
 from loopsift.report.text import mask_grid, matrix, number, pairs, structure_name, table
+from loopsift.search.records import Record
 from loopsift.search.result import Result
 
 _TITLES = {
@@ -15,6 +16,12 @@ _TITLES = {
     "rga": "Relative gain array",
     "tuning": "Tuning (kc and ti are the PI settings of a decentralized loop)",
     "multipliers": "Multipliers (loss for one more unit of back-off)",
+    "limits": "Limits (excursion: the largest move towards it; margin: what is left)",
+    "gain": "Gain of u = L x (a row for each input, a column for each state)",
+    "H": "The combinations to hold constant, c = H y",
+    "ssd": "Sum of squared deviations",
+    "nle": "Net load effect",
+    "screening": "Screening (a larger scaled gain promises a smaller loss)",
     "optimum": "Nominal optimum",
     "gains": "Steady-state gains",
     "lags": "Time constants of the internal model",
@@ -28,7 +35,7 @@ def check_lines(facts: dict[str, Any]) -> Iterator[str]:
     yield f"{facts['study']} is valid: {plural(facts['structures'], 'structure')} for {facts['evaluator']} ({sizes})."
     if "open_loop" in facts:
         yield open_loop_note(facts["open_loop"])
-    yield from _sections(facts, ("study", "evaluator", "structures", "structures_by_size", "open_loop"))
+    yield from sections(facts, ("study", "evaluator", "structures", "structures_by_size", "open_loop"))
 
 
 def evaluation_lines(result: Result) -> Iterator[str]:
@@ -41,16 +48,20 @@ def evaluation_lines(result: Result) -> Iterator[str]:
         else f"{name}: {record.status}: {record.reason}"
     )
     yield from notes(result)
+    yield from record_lines(record)
+
+
+def record_lines(record: Record) -> Iterator[str]:
     if record.interaction == "sparse" and "mask" in record:
         yield from (
             "",
             "Controller (P: paired, x: also in its model)",
             *(f"  {line}" for line in mask_grid(record)),
         )
-    yield from _sections(record, _IN_HEADLINE)
+    yield from sections(record, _IN_HEADLINE)
 
 
-def _sections(facts: Mapping[str, Any], skipped: tuple[str, ...]) -> Iterator[str]:
+def sections(facts: Mapping[str, Any], skipped: tuple[str, ...]) -> Iterator[str]:
     for key, value in facts.items():
         if key not in skipped and (lines := _lines(value)):
             yield from ("", _TITLES.get(key) or key[0].upper() + key[1:].replace("_", " "))

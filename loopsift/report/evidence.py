@@ -1,0 +1,69 @@
+"""What a report says about a run, gathered once for the page and for the figures."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from loopsift.arrays import Floats
+from loopsift.errors import InputError
+from loopsift.evaluators.problem import Problem
+from loopsift.search.listing import Listing
+from loopsift.search.queries import result_of_run
+from loopsift.search.records import Record
+from loopsift.search.result import Result
+from loopsift.search.run import Run
+from loopsift.store.connection import Store
+from loopsift.store.location import Location, StoreArgument
+from loopsift.verify.choice import Choice
+from loopsift.verify.scenario import Scenario
+from loopsift.verify.simulating import SIMULATIONS
+from loopsift.verify.simulation import Conditions, Simulation
+
+MOST_LISTED = 1000
+
+
+@dataclass(frozen=True)
+class Evidence:
+    run: Run
+    problem: Problem
+    result: Result
+    records: list[Record]
+    objectives: Floats  # (structure, objective) of all that are ok and ranked, best first
+    choice: Choice | None
+    rank: int
+
+    @classmethod
+    def of(cls, name: str, rank: int, store: StoreArgument) -> "Evidence":
+        with Store(Location.of(store)) as opened:
+            run = Run.load(opened, name)
+            problem, result, listing = run.problem(), result_of_run(run), Listing.of_run(run)
+            keys = [key for key in ("objective", listing.layout.second_objective) if key]
+            parts = (scores.rows[scores.ok] for scores in listing.source(lambda: np.finfo(float).max, lambda _: True))
+            objectives = np.vstack(
+                [np.zeros((0, len(keys))), *(np.column_stack([rows[key] for key in keys]) for rows in parts)]
+            )
+        records = result.top(max(MOST_LISTED, rank))
+        if rank > max(len(records), 1):
+            raise InputError(f"there is no rank {rank}: '{name}' ranks {len(records):,}.")
+        choice = Choice.of_record(problem.evaluator(), records[rank - 1]) if records else None
+        objectives = objectives[objectives[:, 0].argsort()][: listing.promised]
+        return cls(
+            run,
+            problem,
+            result,
+            records[:MOST_LISTED],
+            objectives,
+            choice if choice and choice.score.ok[0] else None,
+            rank,
+        )
+
+    @cached_property
+    def simulation(self) -> Simulation | str | None:
+        """Or why there is none, if the method has one."""
+        if self.choice is None or self.problem.kind not in SIMULATIONS:
+            return None
+        try:
+            return SIMULATIONS[self.problem.kind](self.choice, Scenario(), Conditions())
+        except InputError as error:
+            return str(error)

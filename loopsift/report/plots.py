@@ -1,0 +1,236 @@
+"""Matplotlib figures, one function each. They need no screen, and leave pyplot's state alone."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from pathlib import Path
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from loopsift.arrays import Floats
+from loopsift.errors import InputError
+from loopsift.plants.plant import Limits
+from loopsift.search.records import Record
+from loopsift.steptests.identify import Identification
+from loopsift.verify.simulation import Simulation
+
+P = ParamSpec("P")
+BLUE, ORANGE, RED, GREY = "#1f5f9e", "#d9822b", "#c0392b", "#8a94a0"
+# Names are text, never mathematics.
+_STYLE: Any = {
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+_MOST_PANELS = 16
+_MOST_POINTS = 4000
+
+
+def _styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    @wraps(draw)
+    def styled(*arguments: P.args, **keywords: P.kwargs) -> Figure:
+        with mpl.rc_context(_STYLE):
+            return draw(*arguments, **keywords)
+
+    return styled
+
+
+def save(figure: Figure, path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{path} cannot hold a plot. End its name in .png or .svg.")
+    figure.savefig(path, dpi=130)
+
+
+def _panels(count: int, height: float = 2.3) -> tuple[Figure, list[Any]]:
+    count = min(count, _MOST_PANELS)
+    across = min(count, 2 if count <= 4 else 3)
+    down = -(-count // across)
+    figure = Figure((9, max(height * down, 3.2)), layout="constrained")
+    return figure, [figure.add_subplot(down, across, at + 1) for at in range(count)]
+
+
+def _logarithmic(axis: Any) -> None:
+    getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+@_styled
+def profile(objectives: Floats, name: str, open_loop: float | None) -> Figure:
+    figure, (axes,) = _panels(1)
+    ranks = np.unique(np.geomspace(1, len(objectives), 600).round().astype(int))
+    axes.plot(ranks, objectives[ranks - 1], color=BLUE, marker="." if len(objectives) <= 150 else "")
+    if open_loop is not None:
+        axes.axhline(open_loop, color=GREY, linestyle="--", label="with no control")
+        axes.legend()
+    if len(objectives) > 300:
+        _logarithmic(axes.xaxis)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if objectives[0] > 0 and objectives[-1] > 30 * objectives[0]:
+        _logarithmic(axes.yaxis)
+    axes.set(xlabel="rank", ylabel=name)
+    return figure
+
+
+@_styled
+def front(cloud: Floats, points: Floats, names: Sequence[str]) -> Figure:
+    figure, (axes,) = _panels(1, 4)
+    axes.plot(*cloud.T, ".", color=GREY, alpha=0.4, markersize=3, label="ok")
+    axes.plot(*points.T, "o-", color=BLUE, drawstyle="steps-post", label="Pareto front")
+    for rank, point in enumerate(points[:30], 1):
+        axes.annotate(str(rank), point, xytext=(-9, -9), textcoords="offset points", color=BLUE)
+    for axis, values in zip((axes.xaxis, axes.yaxis), cloud.T, strict=True):
+        if values.min() > 0 and values.max() > 30 * values.min():
+            _logarithmic(axis)
+    axes.set(xlabel=names[0], ylabel=names[1])
+    axes.legend()
+    return figure
+
+
+@_styled
+def relative_gains(record: Record) -> Figure:
+    rga, n = np.array([list(row.values()) for row in record.rga.values()]), len(record.cvs)
+    figure = Figure((min(3.5 + 0.7 * n, 9), min(1.8 + 0.5 * n, 8)), layout="constrained")
+    axes = figure.add_subplot()
+    figure.colorbar(
+        axes.imshow(rga, cmap="RdBu", vmin=-1.5, vmax=1.5, aspect="auto"), extend="both", label="relative gain"
+    )
+    for (i, j), value in np.ndenumerate(rga):
+        kept = record.mvs[j] in record.mask[record.cvs[i]] if "mask" in record else record.interaction == "full"
+        axes.text(j, i, f"{value:.2f}", ha="center", va="center", color="white" if abs(value) > 0.9 else "black")
+        if i == j or kept:
+            style: Any = {"linewidth": 2.5} if i == j else {"linewidth": 0.8, "linestyle": ":"}
+            axes.add_patch(Rectangle((j - 0.46, i - 0.46), 0.92, 0.92, fill=False, **style))
+    axes.set_xticks(range(n), record.mvs, rotation=30, ha="right")
+    axes.set_yticks(range(n), record.cvs)
+    return figure
+
+
+@_styled
+def bars(values: Mapping[str, float], label: str) -> Figure:
+    figure = Figure((9, 1.1 + 0.28 * len(values)), layout="constrained")
+    axes = figure.add_subplot()
+    axes.bar_label(axes.barh(range(len(values)), list(values.values()), color=BLUE), fmt="%.4g", padding=3)
+    axes.set_yticks(range(len(values)), list(values))
+    axes.invert_yaxis()
+    axes.margins(x=0.08)
+    axes.set_xlabel(label)
+    return figure
+
+
+@_styled
+def responses(omega: Floats, gains: Mapping[str, Floats], disturbances: Sequence[str]) -> Figure:
+    """Each variable's gains are (frequency, disturbance), already times the disturbances' sizes."""
+    figure, panels = _panels(len(gains))
+    for axes, (name, curves) in zip(panels, gains.items(), strict=False):
+        lines = axes.plot(omega, curves)
+        axes.plot(omega[curves.argmax(0)], curves.max(0), "k.", markersize=4)
+        _logarithmic(axes.xaxis)
+        axes.set(
+            title=f"{name}: the peaks add up to {curves.max(0).sum():.3g}", xlabel="frequency (rad per unit of time)"
+        )
+    figure.legend(lines[:10], disturbances[:10], loc="outside upper center", ncols=5)
+    return figure
+
+
+@_styled
+def traces(simulation: Simulation) -> Figure:
+    first, limits = simulation.traces[0], simulation._limits
+    moving = [
+        name for name in (*limits, *first.commands) if any(np.ptp(trace.values[name]) for trace in simulation.traces)
+    ]
+    names = list(dict.fromkeys([*first.setpoints, *moving]))
+    figure, panels = _panels(len(names), 2.0)
+    few = len(simulation.traces) <= 2
+    for axes, name in zip(panels, names, strict=False):
+        for trace, colour in zip(
+            simulation.traces, [BLUE, ORANGE] if few else [BLUE] * len(simulation.traces), strict=False
+        ):
+            shown = slice(_MOST_POINTS // 4) if "confidence" in simulation.extras else slice(None)
+            axes.plot(
+                trace.time[shown],
+                trace.values[name][shown],
+                color=colour,
+                linewidth=1.1 if few else 0.6,
+                label=trace.name,
+            )
+            if trace.shutdown:
+                axes.plot(trace.time[-1], trace.values[name][-1], "X", color=colour, markersize=8)
+        if name in first.setpoints:
+            longest = max(simulation.traces, key=lambda trace: len(trace.time))
+            axes.plot(longest.time, longest.setpoints[name], color=GREY, linestyle=":", label="setpoint")
+        low, high = axes.get_ylim()
+        # A limit that is far away would flatten the curves, so it is only named.
+        ends = [end for end in limits.get(name, ()) if np.isfinite(end)]
+        near = [end for end in ends if low - 2 * (high - low) < end < high + 2 * (high - low)]
+        for end in near:
+            axes.axhline(end, color=RED, linestyle="--", linewidth=1, label="limit")
+        far = ", ".join(f"{end:g}" for end in ends if end not in near)
+        axes.set(title=f"{name} (limit off the chart: {far})" if far else name, xlabel="time")
+        axes.title.set_fontsize(9)
+    entries = {label: line for axes in panels for line, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    entries = {label[:70]: line for label, line in entries.items() if few or label in ("setpoint", "limit")}
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=4)
+    return figure
+
+
+@_styled
+def ellipses(record: Record, limits: Limits, sigmas: float) -> Figure:
+    """The costliest limited variable against each of the others."""
+    names = sorted(
+        (name for name in limits if record.backoff[name]),
+        key=lambda name: -record.multipliers[name] * record.backoff[name],
+    )
+    names += [name for name in limits if name not in names][: max(2 - len(names), 0)]
+    figure, panels = _panels(max(len(names) - 1, 1), 3)
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+    for axes, other in zip(panels, names[1:] or names, strict=False):
+        pair = (names[0], other)
+        centre = np.array([record.operating_point[name] for name in pair])
+        for key, colour, label in (("open_loop_covariance", ORANGE, "open loop"), ("covariance", BLUE, "closed loop")):
+            values, vectors = np.linalg.eigh([[record[key][a][b] for b in pair] for a in pair])
+            curve = centre[:, None] + sigmas * vectors * np.sqrt(np.maximum(values, 0)) @ [circle.real, circle.imag]
+            axes.plot(*curve, color=colour, label=f"{label}, {sigmas:g} standard deviations")
+        axes.plot(*centre, "k+", label="operating point")
+        for name, draw in zip(pair, (axes.axvline, axes.axhline), strict=True):
+            for end in filter(np.isfinite, limits[name]):
+                draw(end, color=RED, linestyle="--", linewidth=1)
+        axes.set(xlabel=pair[0], ylabel=pair[1])
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
+
+
+@_styled
+def generations(history: Sequence[Mapping[str, Any]], name: str) -> Figure:
+    figure, (axes,) = _panels(1)
+    for key, colour, label in (("median", GREY, "median of the population"), ("best", BLUE, "best")):
+        axes.plot(
+            [entry["generation"] for entry in history],
+            np.array([entry[key] for entry in history], dtype=float),
+            ".-",
+            color=colour,
+            label=label,
+        )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="generation", ylabel=name)
+    axes.legend()
+    return figure
+
+
+@_styled
+def fits(found: Identification) -> Figure:
+    figure, panels = _panels(len(found.measured))
+    for axes, name in zip(panels, [*found.outputs, *found.inputs, *found.disturbances], strict=False):
+        axes.plot(found.time, found.measured[name], color=GREY, linewidth=0.7, label="logged")
+        if name in found.predicted:
+            axes.plot(found.time, found.predicted[name], color=BLUE, label="fitted")
+        axes.set(title=name, xlabel="time")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure

@@ -1,0 +1,61 @@
+"""A study file to start from, with the fitted G and D."""
+
+import json
+from collections.abc import Iterable
+
+import numpy as np
+
+from loopsift.steptests.identify import Identification
+
+
+def starter_study(found: Identification) -> str:
+    """It runs as it is, by ssd-nle, unless an entry is unknown. Its comments lead on to the backoff method."""
+    names = [*found.outputs, *found.inputs]
+    spans = {name: float(np.ptp(found.predicted.get(name, found.measured[name]))) / 2 or 1.0 for name in names}
+    doubts = [f"#   {e['output']} from {e['source']}: {e['verdict']}" for e in found.entries if e["verdict"] != "good"]
+    lines = [
+        "# Fitted to a step test by `loopsift identify`. Everything is in deviations from the test's start.",
+        *(f"# {note}" for note in found.notes),
+        *(['# Look at these entries. Replace each "?" by what you know, or test again:', *doubts] if doubts else []),
+        "",
+        "[plant]",
+        f"inputs = {_quoted(found.inputs)}",
+        f"outputs = {_quoted(found.outputs)}",
+        *_matrix("G", found.G),
+    ]
+    if found.disturbances:
+        lines += [
+            f"disturbances = {_table(found.disturbances)}  # half of the range in the test",
+            *_matrix("D", found.D),
+        ]
+    else:
+        lines += [
+            "# The backoff method needs disturbances: their sizes, and a row of D for each output.",
+            "# disturbances = { load = 1.0 }",
+            f"# D = {json.dumps([['1/(10*s+1)']] * len(found.outputs))}",
+        ]
+    lines += [
+        "",
+        '# To rank by money: state the limits and the prices, and replace [evaluator]\'s lines by kind = "backoff".',
+        "# [limits]",
+        *(f"# {_quoted(name)} = [{-span:.3g}, {span:.3g}]" for name, span in spans.items()),
+        "# [cost]",
+        f"# linear = {_table(dict.fromkeys(found.inputs, 1.0))}",
+        "",
+        "[evaluator]",
+        'kind = "ssd-nle"',
+        f"scales = {_table(spans)}  # half of the range in the test; put each variable's tolerable change here",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _quoted(value: str | list[str]) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _matrix(key: str, rows: Iterable[list[str]]) -> list[str]:
+    return [f"{key} = [", *(f"  {_quoted(row)}," for row in rows), "]"]
+
+
+def _table(values: dict[str, float]) -> str:
+    return "{ " + ", ".join(f"{_quoted(name)} = {value:.3g}" for name, value in values.items()) + " }"

@@ -1,0 +1,1 @@
+"""A chosen structure at work: its controller, control allocation, and simulation."""

@@ -1,0 +1,53 @@
+"""The linear plant under its controller, with the loop closed exactly at each sample."""
+
+from functools import cache
+
+import numpy as np
+
+from loopsift.arrays import Floats
+from loopsift.verify.scenario import Case
+from loopsift.verify.setup import LoopSetup
+from loopsift.verify.simulation import Trace
+from loopsift.verify.stepping import LinearPlant, ramp_discretisation
+
+
+def run_linear(setup: LoopSetup, cases: list[Case], times: Floats) -> list[Trace]:
+    plant, model, n, count = setup.plant, setup.controller, len(setup.cvs), len(setup.plant.disturbances)
+    columns = [plant.inputs.index(name) for name in setup.mvs] + [len(plant.inputs) + d for d in range(count)]
+    linear, signals = (
+        LinearPlant(plant.dynamics, setup.rows, columns, times, len(cases)),
+        np.stack([case.at(times) for case in cases], -1),
+    )
+    lower, upper = (end[:, None] for end in setup.room)
+    outputs, commands = np.zeros((len(times), len(setup.rows), len(cases))), np.zeros((len(times), n, len(cases)))
+    state, moves = np.zeros((len(model.rates), len(cases))), commands[0]
+
+    @cache
+    def discretised(step: float) -> tuple[Floats, Floats, Floats]:
+        carry, from_last, from_next = ramp_discretisation(np.diag(model.rates), step)
+        return carry, from_last @ model.b, from_next @ model.b
+
+    for k in range(1, len(times)):
+        free, direct = linear.look_ahead()
+        free += direct[:, n:] @ signals[k, :count]
+        carry, from_last, from_next = discretised(float(f"{times[k] - times[k - 1]:.7e}"))
+        state = carry @ state + from_last @ moves
+        offset = model.direct @ (signals[k, count:] - free[:n]) + model.reset @ state
+        commands[k] = _command(offset, model.reset @ from_next - model.direct @ direct[:n, :n], lower, upper)
+        moves = commands[k].clip(lower, upper)
+        outputs[k], state = free + direct[:, :n] @ moves, state + from_next @ moves
+        linear.advance(np.vstack([moves, signals[k, :count]]))
+    return [setup.trace(case, times, outputs[..., at], commands[..., at]) for at, case in enumerate(cases)]
+
+
+def _command(offset: Floats, loop: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Solves v = offset + loop @ clip(v) for each case."""
+    identity = np.eye(len(loop))
+    command, held = np.linalg.solve(identity - loop, offset), np.zeros(offset.shape, dtype=bool)
+    for _ in range(2 * len(loop) + 2):
+        before, held = held, (command < lower) | (command > upper)
+        if (held == before).all():
+            break
+        fixed = offset + loop @ np.where(held, command.clip(lower, upper), 0)
+        command = np.linalg.solve(identity - loop * ~held.T[:, None, :], fixed.T[..., None])[..., 0].T
+    return command
