@@ -5,7 +5,19 @@ import sys
 from importlib import import_module
 
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-NAMES = ("scoring", "nonlinear", "workers", "coordinator", "scale", "startup", "genetic")
+NAMES = (
+    "scoring",
+    "nonlinear",
+    "workers",
+    "coordinator",
+    "scale",
+    "startup",
+    "genetic",
+    "exact",
+    "wide",
+    "subsets",
+    "allocation",
+)
 
 for name in sys.argv[1:] or NAMES:
     if name not in NAMES:

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import loopsift
 from loopsift.search.records import decode
@@ -119,3 +120,22 @@ def settled(name, store=None):
 def assert_same_ranking(found, expected):
     assert [(key_of(r), r["status"]) for r in found] == [(key_of(r), r["status"]) for r in expected]
     np.testing.assert_allclose([r["objective"] or 0 for r in found], [r["objective"] or 0 for r in expected], rtol=1e-9)
+
+
+def outside_data(name):
+    """Other people's data, which the project does not ship."""
+    path = Path(os.environ.get("LOOPSIFT_OUTSIDE_DATA", "")) / name
+    if not path.is_file():
+        pytest.skip(f"LOOPSIFT_OUTSIDE_DATA names no folder with {name}")
+    return json.loads(path.read_text())
+
+
+def gain_plant(seed, outputs, inputs, disturbances=2, size=1.0):
+    rng = np.random.default_rng(seed)
+    return {
+        "inputs": names("u", inputs),
+        "outputs": names("y", outputs),
+        "disturbances": dict.fromkeys(names("d", disturbances), size),
+        "G": rng.normal(size=(outputs, inputs)),
+        "D": rng.normal(size=(outputs, disturbances)),
+    }

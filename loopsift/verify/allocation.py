@@ -17,7 +17,7 @@ from loopsift.verify.simulation import Conditions, Simulation, Trace
 from loopsift.verify.stepping import LinearPlant
 from loopsift.verify.virtual_loops import tune_virtual_loops
 
-_MOST_SAMPLES = 20_000
+_USUAL_SAMPLES, _MOST_SAMPLES = 5000, 1_000_000
 WLS, CLIPPED = "weighted least squares", "clipped inverse"
 
 
@@ -53,12 +53,11 @@ def simulate_allocation(choice: Choice, scenario: Scenario, conditions: Conditio
     case = own_case(scenario, plant, record.cvs, np.zeros(count + len(chosen))) or corner_case(
         plant, np.ones(count), len(chosen)
     )
-    duration = scenario.duration or case.last_change + 8 * max(
-        filters.max(), 1 / abs(plant.dynamics.poles()).min(initial=np.inf)
-    )
-    sample = scenario.sample_time or max(min(filters.min() / 10, resets.min() / 2), duration / _MOST_SAMPLES)
-    if duration / sample > 50 * _MOST_SAMPLES:
-        raise InputError(f"the scenario has over {50 * _MOST_SAMPLES:,} samples. Shorten it, or raise sample_time.")
+    sample = scenario.sample_time or min(filters.min() / 10, resets.min() / 2)
+    duration = scenario.duration or case.last_change + 8 * max(filters.max(), resets.max())
+    sample = scenario.sample_time or max(sample, min(duration / _USUAL_SAMPLES, filters.min() / 3))
+    if duration / sample > _MOST_SAMPLES:
+        raise InputError(f"the scenario has over {_MOST_SAMPLES:,} samples. Shorten it, or raise sample_time.")
     times = sample * np.arange(max(round(duration / sample), 1) + 1)
     signals = case.at(times + sample / 2)
     lower, upper = np.array([limits.get(name, (-np.inf, np.inf)) for name in plant.inputs]).T / scales

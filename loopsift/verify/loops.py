@@ -51,9 +51,8 @@ def simulate_loops(choice: Choice, scenario: Scenario, conditions: Conditions) -
 
 def _times(setup: LoopSetup, case: Case, duration: float, rates: Floats) -> Floats:
     dynamics = setup.plant.dynamics
-    delays = {
-        term.delay for row in setup.rows for entry in dynamics.entries[row][len(setup.plant.inputs) :] for term in entry
-    }
+    columns = [*map(setup.plant.inputs.index, setup.mvs), *range(len(setup.plant.inputs), dynamics.gain.shape[1])]
+    delays = {term.delay for row in setup.rows for column in columns for term in dynamics.entries[row][column]}
     events = np.add.outer(np.append(case.step_times, 0), [0.0, *delays]).ravel()
     # Dead times, resonances and records keep the fast motion alive long after an event.
     lively = [setup.controller.filters.min() / 30] * bool(len(dynamics.delays()) or len(case.record_times))

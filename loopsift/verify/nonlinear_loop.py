@@ -1,4 +1,7 @@
-"""The nonlinear model under its controller, as one differential-algebraic system for SUNDIALS' IDAS."""
+"""The nonlinear model under its controller, as one differential-algebraic system.
+
+Radau collocation suits it: it is stiff, and its algebraic variables jump with each step.
+"""
 
 import contextlib
 import io
@@ -14,10 +17,9 @@ from loopsift.verify.setup import LoopSetup
 from loopsift.verify.simulation import Trace
 
 _OPTIONS = {
-    "reltol": 1e-9,
-    "abstol": 1e-11,
-    "max_num_steps": 20_000,
-    "disable_internal_warnings": True,
+    "number_of_finite_elements": 1,  # for each interval of the grid
+    "interpolation_order": 2,
+    "rootfinder_options": {"abstol": 1e-11, "abstolStep": 1e-11, "max_iter": 50, "error_on_fail": True},
     "show_eval_warnings": False,
 }
 
@@ -65,7 +67,7 @@ def run_nonlinear(setup: LoopSetup, point: Floats, cases: list[Case], times: Flo
 
     def solve(case: Case, stop: int) -> tuple[Floats, Floats] | None:
         held = case.at((times[1:stop] + times[: stop - 1]) / 2).T
-        integrator: Any = casadi.integrator("loop", "idas", system, 0.0, times[1:stop], _OPTIONS)
+        integrator: Any = casadi.integrator("loop", "collocation", system, 0.0, times[1:stop], _OPTIONS)
         try:
             with contextlib.redirect_stderr(io.StringIO()), contextlib.redirect_stdout(io.StringIO()):
                 found = integrator(u=held)

@@ -125,7 +125,7 @@ class Backoff(Evaluator[BackoffSettings]):
         """From one stable loop's peak gains to the measure that the settings ask for."""
         loop, settings = ClosedLoop(self.design, controller), self.settings
         if settings.measure != "hinf" and peak_gains.size:
-            found = transient_measures(loop, self.design.rates)
+            found = transient_measures(loop, self.design.rates, peak_gains)
             if found is None:
                 return UNSOLVED, peak_gains * np.nan
             return OK, found.step if settings.measure == "step" else np.maximum(found.l1, peak_gains)

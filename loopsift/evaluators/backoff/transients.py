@@ -2,7 +2,7 @@
 
 The total variation is the integral of the impulse response's magnitude. Dead times stay exact. Time is
 covered by windows, each several times as long as the last, so that stiff loops cost little. The transform
-is cut off by a Gaussian, which blurs a jump without ringing; two widths extrapolate the blur away.
+is cut off by a Gaussian, which blurs a jump without ringing; three widths extrapolate the blur away.
 """
 
 from typing import NamedTuple
@@ -25,13 +25,13 @@ class Transient(NamedTuple):
     l1: Floats
 
 
-def transient_measures(loop: ClosedLoop, rates: Floats) -> Transient | None:
+def transient_measures(loop: ClosedLoop, rates: Floats, peak_gains: Floats) -> Transient | None:
     """As (channel, disturbance). None if the response rings for too long to follow."""
     final, jump = loop.responses(np.zeros(1))[0].real, loop.immediate_response()
     fastest = max(rates.max(), (1 / loop.filters).max(initial=0))
     delay, slowest = loop.plant.longest_delay, max(1 / rates.min(), loop.filters.max(initial=0))
-    # By blur: the narrow one, and the one twice as wide.
-    last, peak, variation = np.array([jump, jump]), abs(np.array([jump, jump])), abs(np.array([jump, jump]))
+    last, peak, variation = np.array([jump] * 3), abs(np.array([jump] * 3)), abs(np.array([jump] * 3))
+    sizes = peak_gains + 1e-3 * peak_gains.max()
     start, end, recent = 0.0, 1 / (np.e * fastest), np.zeros(final.shape)
     for _ in range(_MOST_WINDOWS):
         samples = _USUAL_SAMPLES
@@ -43,20 +43,27 @@ def transient_measures(loop: ClosedLoop, rates: Floats) -> Transient | None:
             first = samples // _GROWTH if start else 0
             # The last window's end must look the same from here, or this one blurs an oscillation away.
             overlap = abs(np.diff(curves[0, first // 2 : first + 1], axis=0)).sum(0)
-            if (recent - overlap <= 2e-3 * recent + 1e-4 * variation[0] + 1e-7 * variation.max()).all():
+            if (recent - overlap <= 2e-3 * recent + 1e-4 * sizes).all():
                 break
-            if (samples := samples * 2) > _MOST_SAMPLES:
+            if (samples := samples * 2) > min(_MOST_SAMPLES, 8 * _MOST_SAMPLES // final.size):
                 return None
         piece = np.concatenate([last[:, None], curves[:, first + 1 :]], axis=1)
         peak, variation = np.maximum(peak, abs(piece).max(1)), variation + abs(np.diff(piece, axis=1)).sum(1)
         last, recent = curves[:, -1], abs(np.diff(curves[0, samples // 2 :], axis=0)).sum(0)
-        settled = (recent + abs(last[0] - final) <= 1e-5 * variation[0] + 1e-7 * variation.max()).all()
+        settled = (recent + abs(last[0] - final) <= 1e-5 * sizes).all()
         if settled and end > 4 * (delay + slowest):
             peak, variation = np.maximum(peak, abs(final)), variation + abs(last - final)
-            step, l1 = (narrow + np.maximum(narrow - wide, 0) for narrow, wide in (peak, variation))
+            step, l1 = _unblurred(*peak), _unblurred(*variation)
             return Transient(step, np.maximum(l1, step))
         start, end = end, end * _GROWTH
     return None
+
+
+def _unblurred(narrow: Floats, wide: Floats, widest: Floats) -> Floats:
+    """The blur takes off in proportion to its width at a corner, and to its square on a smooth top."""
+    lost = np.maximum(narrow - wide, 0)
+    order = np.divide(wide - widest, lost, where=lost > 0, out=np.zeros(lost.shape)).clip(2, 4)
+    return narrow + lost / (order - 1)
 
 
 def _step_responses(loop: ClosedLoop, jump: Floats, end: float, samples: int) -> Floats:
@@ -65,7 +72,7 @@ def _step_responses(loop: ClosedLoop, jump: Floats, end: float, samples: int) ->
     s = (_DAMPING + 2j * np.pi * np.arange(samples + 1)) / period
     responses = np.concatenate([loop.responses(-1j * s[at : at + _CHUNK]) for at in range(0, len(s), _CHUNK)])
     growth = np.exp(_DAMPING / period * spacing * np.arange(samples + 1))[:, None, None] / spacing
-    kernels = (np.exp((width * spacing * s) ** 2 / 2) / s for width in (_BLUR, 2 * _BLUR))
+    kernels = (np.exp((width * spacing * s) ** 2 / 2) / s for width in (_BLUR, 2 * _BLUR, 4 * _BLUR))
     return np.array(
         [jump + growth * np.fft.irfft((responses - jump) * k[:, None, None], axis=0)[: samples + 1] for k in kernels]
     )

@@ -17,6 +17,7 @@ from loopsift.plants.economics.quadratic import QuadraticEconomics
 
 _MOST_STEPS = 200
 _CONVERGED = 1e-6
+_MARGIN = 1.0003  # so that the solver's own error does not push the true back-offs past an edge
 _SMALLEST = 1e-4  # of a back-off's usual size
 # Keeps the gain finite where an input has no limit, and the covariance regular where no noise reaches.
 _EFFORT, _STIRRING = 1e-7, 1e-7
@@ -33,7 +34,7 @@ def best_gain(system: NoisySystem, economics: QuadraticEconomics, mvs: Ints, sig
     usual = np.linalg.norm(outputs, axis=1)
     outputs, usual = outputs / np.where(usual > 0, usual, 1)[:, None], sigmas * usual
     tightening = np.zeros((len(given.room), len(usual)))
-    tightening[np.arange(len(sides)), [side.limit for side in sides]] = usual[[side.limit for side in sides]]
+    tightening[np.arange(len(sides)), [side.limit for side in sides]] = _MARGIN * usual[[side.limit for side in sides]]
     nominal = np.array(list(economics.values(np.zeros(len(given.gradient))).values())[: len(given.gradient)])
     origin = nominal - given.offsets[: len(nominal)]
     room, matrix = given.room - given.matrix @ origin, given.matrix * system.input_scale

@@ -71,7 +71,10 @@ class Setpoints(Evaluator[SetpointsSettings]):
             if found.code == OK:
                 row["objective"], row["max_loss"] = self._scenarios.losses(found.costs)
             else:
-                row["subjects"] = self._scenarios.subject(found.scenario, cvs), len(self._names) + found.limit
+                row["subjects"] = (
+                    self._scenarios.subject(found.scenario, cvs),
+                    (len(self._names) + found.limit) * (found.code == BREAKS_LIMIT),
+                )
         return scores
 
     def explain(self, score: Scores) -> dict[str, Any]:

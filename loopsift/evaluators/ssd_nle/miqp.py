@@ -61,7 +61,9 @@ class MixedIntegerModel:
                 if k in outputs:
                     within(m.u[k, j], m.zo[k])
             for i in outputs:
-                setpoint, load = (m.zo[k] * (i == k), 0) if k in outputs else (0, disturbances[i, k - len(outputs)])
+                setpoint, load = (
+                    (m.zo[k] if i == k else 0, 0) if k in outputs else (0, disturbances[i, k - len(outputs)])
+                )
                 m.rows.add(m.y[k, i] == sum(g[i, j] * m.u[k, j] for j in inputs) - setpoint + load)
                 within(m.y[k, i], 1 - m.zo[i])
                 m.rows.add(m.yn[k, i] == setpoint - sum(g[i, j] * m.un[k, i, j] for j in inputs))
