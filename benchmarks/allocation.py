@@ -1,6 +1,7 @@
 """The allocator's time for a sample beside SciPy's, and both allocators on the Tennessee Eastman simulator."""
 
 import time
+import tomllib
 from collections.abc import Callable
 
 import numpy as np
@@ -9,7 +10,9 @@ from scipy.optimize import lsq_linear
 import loopsift
 from benchmarks.common import fresh_store, one_core
 from loopsift.arrays import Floats
+from loopsift.report.text import structure_name
 from loopsift.study.examples import FOLDER
+from loopsift.verify.simulation import Trace
 
 
 def _scipy(effectiveness: Floats, method: str) -> Callable[[Floats], Floats]:
@@ -49,13 +52,28 @@ def main() -> None:
         timing()
     with fresh_store() as store:
         run = loopsift.run(FOLDER / "tennessee-eastman-allocation.toml", store=store).run
-        for name in ("disturbances", "tight-limits", "setpoints"):
-            facts = loopsift.simulate(
-                run, scenario=FOLDER / f"{name}.scenario.toml", simulator="tennessee-eastman", store=store
-            ).to_dict()
-            for case in facts["cases"]:
-                errors = ", ".join(f"{cv} {value:.3g}" for cv, value in case["iae"].items())
-                print(
-                    f"{name}, {case['case']}: {case['shutdown'] or 'no shutdown'}; IAE {errors}; energy "
-                    f"{sum(case['energy'].values()):.4g}"
+        front = loopsift.query(run, store=store).front()
+        # The front's first structure, and its first of four loops, as in the paper.
+        for record in (front[0], next(record for record in front if len(record.cvs) == 4)):
+            print(f"rank {record.rank}: {structure_name(record)}")
+            for name in ("disturbances", "setpoints", "tight-purge", "tight-feed", "tight-limits"):
+                scenario, options = (
+                    tomllib.loads((FOLDER / f"{name}.scenario.toml").read_text()),
+                    {"simulator": "tennessee-eastman", "store": store},
                 )
+                exact, clipped = loopsift.simulate(run, record.rank, scenario=scenario, **options).traces
+                soft = loopsift.simulate(run, record.rank, scenario=scenario | {"gamma": 10}, **options).traces[0]
+                print(
+                    f"  {name}: gamma 1e6: {_outcome(exact)}; gamma 10: {_outcome(soft)}; clipped inverse: "
+                    f"{_outcome(clipped)}",
+                    flush=True,
+                )
+
+
+def _outcome(trace: Trace) -> str:
+    totals = {key: sum(values.values()) for key, values in trace.indices().items()}
+    return (
+        f"trips at {trace.time[-1]:.1f} h"
+        if trace.shutdown
+        else f"IAE {totals['iae']:.2f}, energy {totals['energy']:.0f}"
+    )

@@ -17,8 +17,7 @@ import json, sys, time, numpy as np
 from pysoc.bnb import pb3wc
 d = {key: np.array(value) for key, value in json.load(open(sys.argv[1])).items()}
 started = time.perf_counter()
-wd, wn = np.diag(d["Wd_diag"]), np.diag(d["Wn_diag"])
-losses = pb3wc(d["Gy"], d["Gyd"], wd, wn, d["Juu"], d["Jud"], int(sys.argv[2]), nc=5)[0]
+losses = pb3wc(d["Gy"], d["Gyd"], d["Wd_diag"], d["Wn_diag"], d["Juu"], d["Jud"], int(sys.argv[2]), nc=5)[0]
 print(json.dumps([time.perf_counter() - started, sorted(np.ravel(losses).tolist())]))
 """
 

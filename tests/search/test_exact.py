@@ -73,7 +73,7 @@ def test_for_backoff_it_is_the_pruned_enumeration():
 
 
 def test_a_time_limit_reports_the_best_and_what_is_unproven():
-    result = loopsift.run(wide_study(2, 3.0, kind="exact", time_limit=0.5), workers=1)
+    result = loopsift.run(wide_study(2, 3.0, True, kind="exact", time_limit=0.5), workers=1)
     assert (result.state, result.search["proven"]) == ("interrupted", False)
     assert result.search["unproven"] == result.search["space"] - result.counts["total"] > 0
     assert result.best.status == "ok"

@@ -101,7 +101,7 @@ def test_structures_that_crash_or_hang_are_isolated_and_tried_again_later():
         (["y2"], ["u2"]),
         (["y3"], ["u1"]),
     ]
-    mended = loopsift.resume(result.run, workers=1)
+    mended = loopsift.resume(result.run, workers=2)  # a second Ray in this process
     assert (mended.computed, mended.counts["failed"], len(records)) == (3, 0, 12)
     assert {key_of(r) for r in mended.records()} >= {key_of(r) for r in records}
 
