@@ -6,15 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from loopsift.search.coordinator import Observer
-from loopsift.search.estimate import duration
+from loopsift.search.durations import describe_progress
 from loopsift.search.run import Progress
 
 _LINE_SECONDS = 5.0
-
-
-def describe_progress(settled: int, planned: int, rate: float, seconds_left: float | None) -> str:
-    left = "" if seconds_left is None else f", {rate:,.{0 if rate >= 10 else 1}f}/s, {duration(seconds_left)} left"
-    return f"{settled:,} of {planned:,} structures{left}"
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so that start-up stays quick."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -49,6 +51,9 @@ def _set_up_process() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only slow matrices this small
+    # Collecting among the libraries' objects, while they load and at exit, costs a fifth of a short command.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     log = logging.getLogger("loopsift")
     log.addHandler(_ToStandardError())
     log.setLevel(logging.INFO)

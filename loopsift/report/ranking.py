@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from loopsift.api.progress import describe_progress
 from loopsift.errors import plural
 from loopsift.evaluators.scores import Layout
 from loopsift.report.text import mask_grid, number, pairs, structure_name, table
-from loopsift.search.estimate import duration
+from loopsift.search.durations import describe_progress, duration
 from loopsift.search.ranking import levels
 from loopsift.search.records import Record
 from loopsift.search.result import Result

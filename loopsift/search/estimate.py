@@ -7,9 +7,9 @@ import numpy as np
 
 from loopsift.errors import plural
 from loopsift.evaluators.tasks import Batch
+from loopsift.search.durations import DAY, duration
 from loopsift.search.strategy import Strategy
 
-_DAY = 86_400.0
 _FEW = 500  # structures: not worth timing
 _MANY = 2_000_000  # below this no search takes days
 _WORTH_SHARING = 1e11  # structures, for branch and bound
@@ -41,7 +41,7 @@ def estimate_seconds(strategy: Strategy, left: int, thorough: bool) -> float:
 
 
 def warn_if_days(strategy: Strategy, left: int, seconds: float, cores: int) -> None:
-    if seconds / cores > _DAY and strategy.lists_structures and not strategy.replays:
+    if seconds / cores > DAY and strategy.lists_structures and not strategy.replays:
         pruning = strategy.promised(strategy.settings) is not None
         _LOG.warning(
             "This exhaustive search of %s structures will take %s %s on %s. Quicker: %s"
@@ -53,10 +53,3 @@ def warn_if_days(strategy: Strategy, left: int, seconds: float, cores: int) -> N
             plural(cores, "core"),
             "" if pruning else "search.keep = 20 (prunes, and still proves the best), ",
         )
-
-
-def duration(seconds: float) -> str:
-    for size, unit in ((365 * _DAY, "years"), (_DAY, "days"), (3600, "h"), (60, "min")):
-        if seconds >= 2 * size:
-            return f"{seconds / size:,.0f} {unit}"
-    return f"{seconds:.{1 if seconds < 10 else 0}f} s"

@@ -23,7 +23,8 @@ from loopsift.store.format import INDEX_PREFIX, SCORES_PREFIX
 from loopsift.store.pages import PAGE, group_of_page, pages_of
 
 _COMPLETE = b"complete"  # in the index, at -inf once the index covers every page
-_PAGES_A_CALL = 128
+_BYTES_A_CALL = 2_000_000
+_MOST_PAGES_A_CALL = 512
 
 _CREATE = """
 if redis.call('EXISTS', KEYS[1]) == 0 then
@@ -162,19 +163,26 @@ class Cache:
     ) -> Iterator[Scores]:
         """The wanted groups' rows, best pages first. A page whose objectives all exceed `cutoff()` is skipped."""
         seen: set[bytes] = set()
-        count = 512
+        count, pages_a_call = 512, 4
         while True:
             ranked = self._ranked_pages(count)
             pages = ranked if ranked is not None else [(name, -np.inf) for name in self._page_names()]
             unseen = [(name, least) for name, least in pages if name not in seen]
-            for start in range(0, len(unseen), _PAGES_A_CALL):
+            start = 0
+            while start < len(unseen):
                 by_group: dict[Group, list[bytes]] = {}
-                highest = cutoff()
-                for name, least in unseen[start : start + _PAGES_A_CALL]:
+                highest, some, size = cutoff(), unseen[start : start + pages_a_call], 0
+                for name, least in some:
                     if least <= highest and wanted(group := group_of_page(name)):
                         by_group.setdefault(group, []).append(name)
                 for group, names in by_group.items():
-                    yield self._read(group, names)
+                    scores = self._read(group, names)
+                    size += scores.rows.nbytes
+                    yield scores
+                start += len(some)
+                pages_a_call = (
+                    min(2 * pages_a_call, _MOST_PAGES_A_CALL) if size < _BYTES_A_CALL else max(pages_a_call // 2, 1)
+                )
             if ranked is None or len(ranked) < count or ranked[-1][1] > cutoff():
                 return
             seen.update(name for name, _ in unseen)

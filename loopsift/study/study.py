@@ -11,6 +11,7 @@ from loopsift.errors import InputError, located, suggest
 from loopsift.evaluators.problem import Problem
 from loopsift.evaluators.registry import evaluator_class
 from loopsift.plants.plant import Plant
+from loopsift.plants.pyomo_import import import_pyomo
 from loopsift.search.run import Definition
 from loopsift.search.settings import SearchSettings, StructureSettings
 from loopsift.search.space import build_space
@@ -119,6 +120,7 @@ def _plant(section: PlantSection, limit_table: object, cost: Table | None, folde
     limits = read_limits(limit_table, section)
     prices = read_prices(cost, section) if cost else None
     if section.model is not None:
+        import_pyomo()
         from loopsift.study.nonlinear import plant_with_model
 
         return plant_with_model(

@@ -12,6 +12,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -100,11 +101,12 @@ def _environment(values: dict[str, str]) -> Iterator[None]:
 def _initialised(address: str, beyond_loopback: bool, **options: Any) -> Iterator[None]:
     import ray
     from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader
+
+    tokens = import_module("ray._raylet").AuthenticationTokenLoader.instance()
 
     # Ray reads this switch when it is first imported, which may have been earlier.
     before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, beyond_loopback
-    AuthenticationTokenLoader.instance().reset_cache()  # or it keeps the token of an earlier Ray
+    tokens.reset_cache()  # or it keeps the token of an earlier Ray
     handler = signal.getsignal(signal.SIGTERM)
     try:
         try:
@@ -118,7 +120,7 @@ def _initialised(address: str, beyond_loopback: bool, **options: Any) -> Iterato
         yield
     finally:
         ray.shutdown()
-        AuthenticationTokenLoader.instance().reset_cache()
+        tokens.reset_cache()
         ray_constants.ENABLE_RAY_CLUSTER = before
 
 

@@ -1,0 +1,61 @@
+"""The manual's examples run as written, and its links lead somewhere."""
+
+import re
+import shlex
+
+import pytest
+
+import loopsift
+from loopsift.study.examples import examples as example_names
+from tests.support import ROOT, cli
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "code", [code for page in PAGES for code in blocks(page, "python")], ids=lambda code: code[17:40]
+)
+def test_python_examples(code):
+    names = {}
+    exec(code, names)
+    assert names["loopsift"] is loopsift
+
+
+def test_the_tutorial(tmp_path):
+    page = ROOT / "docs" / "tutorial.md"
+    for name, text in re.findall(r"Save this as `(.*?)`:\n\n```\w+\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+        (tmp_path / name).write_text(text)
+    outputs = [cli(*shlex.split(line)[1:])[0] for block in blocks(page, "sh") for line in block.splitlines()]
+    assert re.search(r"Active limits\n.*\n +top +lower .*\n +bottom +upper ", outputs[0])
+    assert "every limit holds" in (tmp_path / "column.html").read_text()
+
+
+def test_the_readme_shows_the_real_output():
+    cli("example", "evaporator")
+    shown = blocks(ROOT / "README.md", "text")[0].splitlines()
+    assert cli("run", "evaporator.toml", "--top", 4)[0].splitlines()[1:] == shown[1:]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in linked.read_text("utf-8").lower(), anchor
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs" / "python.md").read_text("utf-8")
+    assert [name for name in loopsift.__all__ if f"`{name}" not in text and getattr(loopsift, name)] == ["__version__"]
+
+
+@pytest.mark.parametrize("name", example_names())
+def test_every_example_runs_from_its_copy(name, tmp_path):
+    from loopsift.study.examples import copy_example
+
+    result = loopsift.run(copy_example(name, tmp_path / "copy")[0], workers=1)
+    assert (result.best.status, result.counts["failed"], result.search["proven"]) == ("ok", 0, True)
