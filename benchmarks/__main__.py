@@ -19,7 +19,7 @@ NAMES = (
     "allocation",
 )
 
-for name in sys.argv[1:] or NAMES:
+for name in (sys.argv[1:] or NAMES) if __name__ == "__main__" else ():
     if name not in NAMES:
         sys.exit(f"There is no benchmark '{name}'. Choose from: {', '.join(NAMES)}.")
     module = import_module(f"benchmarks.{name}")

@@ -1,20 +1,23 @@
 """Two Ray workers against one process, on a job of over a minute."""
 
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
 import loopsift
 from benchmarks.common import BENCH, timed_run
 
 
+def _search(workers: int) -> tuple[float, float, list[float]]:
+    changes = {"structure.loops": [1, 5], "structure.exclude": ["y18", "y19", "y20"]}
+    seconds, result, best = timed_run(loopsift.load(BENCH, changes), workers=workers)
+    return result.seconds, seconds, [record.objective for record in best]
+
+
 def main() -> None:
-    changes = {"structure.loops": [1, 5]}
-    loopsift.load(BENCH, changes)._evaluator.prepare()
-    runs = [timed_run(loopsift.load(BENCH, changes), workers=n) for n in (1, 2)]
-    for count, (seconds, result, _) in enumerate(runs, 1):
-        print(
-            f"{count} worker(s): {result.counts['total']:,} structures in {result.seconds:.1f} s, "
-            f"{seconds:.1f} s with start-up"
-        )
-    (whole_one, one, best_one), (whole_two, two, best_two) = runs
-    print(
-        f"speed-up: {one.seconds / two.seconds:.2f}, or {whole_one / whole_two:.2f} with start-up; "
-        f"the same best: {best_one == best_two}"
-    )
+    loopsift.load(BENCH)._evaluator.prepare()  # compiles the kernel if need be
+    one, two = _search(1), _search(2)
+    print(f"one process: {one[0]:.1f} s; two Ray workers: {two[0]:.1f} s, and {two[1]:.1f} s with start-up")
+    print(f"speed-up: {one[0] / two[0]:.2f}; the same best: {one[2] == two[2]}")
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        both = max(seconds for seconds, _, _ in pool.map(_search, (1, 1)))
+    print(f"two such processes side by side, with no Ray: {both:.1f} s, so this machine allows {2 * one[0] / both:.2f}")

@@ -23,7 +23,7 @@ STRATEGIES = {
     "miqp": "loopsift.search.miqp:Miqp",
     "genetic": "loopsift.search.genetic.strategy:Genetic",
 }
-_BATCH_SECONDS = 0.3
+_BATCH_SECONDS = 0.6
 _LARGEST_BATCH = 50_000
 
 

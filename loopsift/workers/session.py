@@ -53,12 +53,13 @@ def local_ray(cpus: int) -> Iterator[None]:
         stack.callback(shutil.rmtree, home, ignore_errors=True)
         token = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)
         stack.enter_context(_environment({**loopback_environment(home), **_ONE_THREAD, "RAY_AUTH_TOKEN": token}))
-        options = {
+        options: dict[str, Any] = {
             "num_cpus": cpus,
             "num_gpus": 0,
             "object_store_memory": _OBJECT_STORE_BYTES,
             "_temp_dir": str(home),
         }
+        options["_system_config"] = {"enable_metrics_collection": False}  # they take a core's share from the workers
         stack.enter_context(redirect_stdout(sys.stderr))  # Ray prints its news among our results
         stack.enter_context(_initialised("local", False, include_dashboard=False, **options))
         yield
