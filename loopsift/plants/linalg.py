@@ -53,6 +53,7 @@ def invert_regular(matrices: Floats, max_condition: float = MAX_CONDITION) -> tu
     total = np.einsum("bij->b", doubt)
     regular = total < 1
     unclear = np.flatnonzero(~regular & np.isfinite(total))
+    unclear = unclear[np.einsum("bii->bi", doubt[unclear]).max(1, initial=0) < 1]  # the radius is at least that
     if len(unclear):
         regular[unclear] = spectral_radius(doubt[unclear]) < 1 - 1e-6
     return inverses, regular

@@ -87,6 +87,8 @@ def identify(
     )
     fits = {name: fit_output(moves, measured[name], usable) for name in outputs}
     notes = ["The times were read from the clock, and are in minutes."] * data.clock
+    if 30_000 < grid[0] < 80_000 and step < 0.1:
+        notes.append("The times look like a spreadsheet's dates, so the lags and dead times are in days.")
     notes += [
         f"{name} has {count:,} gaps, which were skipped."
         for name in outputs

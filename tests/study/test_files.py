@@ -118,6 +118,9 @@ def test_workbooks():
         sheet.append(row)
     book.save("book.xlsx")
     np.testing.assert_array_equal(gains_of("book.xlsx:Gains"), GAINS)
+    np.testing.assert_array_equal(gains_of("book.xlsx"), GAINS)
+    book.active.append([1, 2])
+    book.save("book.xlsx")
     with pytest.raises(InputError, match="several sheets"):
         gains_of("book.xlsx")
     sheet.title = "G"

@@ -13,7 +13,7 @@ from loopsift.plants.symbolic import Rowwise
 _CONVERGED = 1e-8  # the Lagrangian, which stands for the cost, is then right to its square
 _CHORD_STEPS = 60
 _SLOWEST_CONTRACTION = 0.75
-_NEWTON_STEPS = 20
+_NEWTON_STEPS = 30
 _LONGEST_STEP = 0.25  # of a variable's size
 
 
@@ -144,18 +144,21 @@ class Conditions:
 
     def newton(self, start: Floats, active: Flags, room: Floats) -> Iterate:
         unknowns, z = self._unknowns(active), self._restricted(start[None].copy(), active)
+        factors, last = None, np.inf
         for _ in range(_NEWTON_STEPS):
-            factors = self._factorise(z[0], active)
+            factors = factors or self._factorise(z[0], active)
             if factors is None:
                 break
             residual = self._residual(z)[0, unknowns]
             residual[self.first_row :] -= room[active]
             step = lapack.dgetrs(*factors, residual)[0]
-            if not abs(step).max() < 1e6:
+            if not (length := abs(step).max()) < 1e6:
                 break
             z[0, unknowns] -= step * _LONGEST_STEP / max(abs(step[: self.size]).max(), _LONGEST_STEP)
-            if abs(step).max() < 1e-7:  # convergence is quadratic, so the error left is far smaller
+            if length < 1e-12 or last <= length < 1e-9:  # or rounding error allows no better
                 return self.at(z, np.array([self._is_minimum(factors)]))
+            # The factors serve again for as long as the steps shrink fast.
+            factors, last = factors if length < min(last / 4, _LONGEST_STEP) else None, length
         return self.at(z, np.array([False]))
 
     def _factorise(self, z: Floats, active: Flags) -> tuple[Floats, Ints] | None:

@@ -134,9 +134,15 @@ def _workbook(data: bytes, sheet: str | None, usual: str) -> Grid:
         return grids[title]
     if sheet:
         raise InputError(f"has no sheet '{sheet}' with data. {suggest(sheet, grids)}")
+    # Sheets of notes do not count.
+    grids = {title: grid for title, grid in grids.items() if any(map(_has_numbers, grid))} or grids
     if len(grids) > 1:
         raise InputError(f"has several sheets ({listing(grids)}). Name one, as in 'book.xlsx:{next(iter(grids))}'.")
     return next(iter(grids.values()), [])
+
+
+def _has_numbers(row: Row) -> bool:
+    return any(not isinstance(cell, str) or re.match(r"[-+(.]*\d\S*($|\s*[e/*(])", cell) for cell in row.cells)
 
 
 def _cells_of(page: Any) -> Grid:

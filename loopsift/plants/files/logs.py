@@ -19,6 +19,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?")
 _DATE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d[- ][A-Za-z]{3}|[A-Za-z]{3} \d|\d\d:\d\d")
 _NUMERIC_START = re.compile(r"[-+(.,]*\d(?!/[^\W\d])")
+_SUMMARY = re.compile(r"(sub|grand )?total|sum|mean|average|avg|min|max|std|count", re.IGNORECASE)
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "bad", "-", "--", "?")
 _MOST_TITLE_ROWS = 50
 
@@ -60,7 +61,7 @@ def _interpret(
             raise InputError(f"has no column {wanted}. {suggest(name, titles)}")
     used = {name: found[0] for name, found in places.items() if found}
     clock = _time_columns(titles, time, used.values())
-    # A line with no time holds units, a repeated header, a total or a remark.
+    # Lines of units, totals and remarks, and repeated headers, are passed over.
     columns = [clock[0], *used.values()]
     rows = [
         row for row in grid if row.number > header.number and _holds_data(row, columns) and row.cells != header.cells
@@ -90,7 +91,7 @@ def _interpret(
 def _holds_data(row: Row, columns: list[int]) -> bool:
     numeric = [not isinstance(cell := row.at(at), str) or bool(_NUMERIC_START.match(cell)) for at in columns]
     timed = numeric[0] or bool(_DATE.search(str(row.at(columns[0]))))
-    return (timed and len(row.cells) > 1) or (any(numeric[1:]) and row.at(columns[0]) == "")
+    return (timed and len(row.cells) > 1) or (any(numeric[1:]) and not _SUMMARY.match(str(row.cells[0])))
 
 
 def _time_columns(titles: list[str], wanted: str | None, used: Collection[int]) -> list[int]:
