@@ -151,21 +151,18 @@ class ModelEconomics(Economics):
             solutions.verdict[row] = Verdict.INFEASIBLE
             return
         program, room = self._program, self._program.room - tightening
-        # IPOPT is slow to give up, so a problem that looks infeasible is tested for that first.
-        promising = self._guess_active(room / self._conditions.row_scale - self._nominal.constraints)[0][0]
-        outcome = program.minimise(room, self._optimum) if promising else None
-        if outcome is None or not outcome.solved:
-            part, edge = program.stretch(tightening, self._optimum)
-            if edge.solved and part < 1 - 1e-7:
-                solutions.verdict[row] = Verdict.INFEASIBLE
-                weight = (edge.multipliers * tightening)[: len(self.sides)] @ self._membership
-                smallest = backoff * (weight > 1e-8) * min(max(part, 0) * (1 + 1e-4) + 1e-6, 1)
-                if smallest.any():
-                    self._infeasible = np.vstack([self._infeasible, smallest])
-                return
-            outcome = outcome or program.minimise(room, self._optimum)
-            if not outcome.solved:
-                outcome = program.minimise(room, edge.point)
+        # Most problems that get here are infeasible, and IPOPT is slow to give up, so that is tested first.
+        part, edge = program.stretch(tightening, self._optimum)
+        if edge.solved and part < 1 - 1e-7:
+            solutions.verdict[row] = Verdict.INFEASIBLE
+            weight = (edge.multipliers * tightening)[: len(self.sides)] @ self._membership
+            smallest = backoff * (weight > 1e-8) * min(max(part, 0) * (1 + 1e-4) + 1e-6, 1)
+            if smallest.any():
+                self._infeasible = np.vstack([self._infeasible, smallest])
+            return
+        outcome = program.minimise(room, self._optimum)
+        if not outcome.solved:
+            outcome = program.minimise(room, edge.point)
         if outcome.solved:
             found = _polish(self._conditions, outcome, room / self._conditions.row_scale)
             self._accept(found, found.converged, np.array([row]), solutions)
