@@ -45,5 +45,6 @@ def _in_words(error: Any, place: str) -> str:
     if error["type"] == "missing":
         return f"{place} is missing. Add it."
     demand = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    demand = demand.replace("a valid dictionary", "a table, as in { name = value }")
     ending = "" if demand[-1] in ".?" else "."
     return f"{place} is {error['input']!r:.80}, but {demand[0].lower()}{demand[1:]}{ending}"

@@ -15,12 +15,12 @@ from string import Template
 
 from matplotlib.figure import Figure
 
-from loopsift.errors import plural, require_writable
+from loopsift.errors import InputError, plural, require_writable
 from loopsift.evaluators.registry import evaluator_class
 from loopsift.report.details import record_lines
 from loopsift.report.evidence import Evidence
 from loopsift.report.figures import figures_of
-from loopsift.report.ranking import cells, columns, notes
+from loopsift.report.ranking import NO_GAIN, cells, columns, gains_nothing, notes
 from loopsift.report.simulations import simulation_lines, simulation_verdict
 from loopsift.report.text import number, structure_name
 from loopsift.search.ranking import just_above
@@ -45,6 +45,8 @@ _MOST_PROBLEM_CHARACTERS = 1_000_000
 def write_report(name: str, path: str | os.PathLike[str], rank: int = 1, *, store: StoreArgument = None) -> None:
     """Write a run's report, around the structure of this rank."""
     require_writable(Path(path))
+    if Path(path).suffix.lower() not in (".html", ".htm"):  # which also keeps a slip from overwriting a study
+        raise InputError(f"cannot write {path}: the report is a web page. Give it a name that ends in .html.")
     body, script = (
         "\n".join(_body(Evidence.of(name, rank, store))),
         Path(__file__).with_suffix(".js").read_text("utf-8"),
@@ -69,6 +71,8 @@ def _body(evidence: Evidence) -> Iterator[str]:
         f"Run {result.run}, by the {result.evaluator} method: {plural(counts['total'], 'structure')}, "
         f"{counts['ok']:,} ok.",
     )
+    if evidence.records and gains_nothing(result, evidence.records[0]):
+        yield _tag("p", NO_GAIN, "warning")
     if result.state != "finished":
         yield _tag("p", f"This run is {result.state}, so a better structure may still turn up.", "warning")
     yield from (_tag("p", note) for note in notes(result))

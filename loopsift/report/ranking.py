@@ -10,9 +10,14 @@ from loopsift.errors import plural
 from loopsift.evaluators.scores import Layout
 from loopsift.report.text import mask_grid, number, pairs, structure_name, table
 from loopsift.search.durations import describe_progress, duration
-from loopsift.search.ranking import levels
+from loopsift.search.ranking import just_above, levels
 from loopsift.search.records import Record
 from loopsift.search.result import Result
+
+NO_GAIN = "None of these does better than no control. Check the limits, the prices and the disturbances' sizes."
+_NONE_OK = (
+    "No structure is ok. `loopsift check STUDY` shows the plant as it was read, and `loopsift evaluate` one structure."
+)
 
 
 def ranking_lines(result: Result, top: int | None) -> Iterator[str]:
@@ -27,7 +32,7 @@ def ranking_lines(result: Result, top: int | None) -> Iterator[str]:
     records = result.records(top)
     first = next(records, None)
     if first is None:
-        yield "No structure matches." if result.counts["ok"] else "No structure is ok."
+        yield "No structure matches." if result.counts["ok"] else _NONE_OK
     else:
         header = ["rank", *columns(result._layout)]
         numeric = [0, 3, *(4 + at for at in range(len(_numbers(result._layout))))]
@@ -40,6 +45,8 @@ def ranking_lines(result: Result, top: int | None) -> Iterator[str]:
             )
     yield ""
     yield from notes(result)
+    if first is not None and gains_nothing(result, first):
+        yield NO_GAIN
     if result.ruled_out:
         yield "Ruled out:"
         rows = ([f"  {item['count']:,}", item["status"], item["reason"]] for item in result.ruled_out)
@@ -87,6 +94,12 @@ def notes(result: Result) -> Iterator[str]:
     yield from search.get("warnings", ())
     if result.counts["failed"]:
         yield f"{result.counts['failed']:,} failed, and may be better than these. Run it again to retry them."
+
+
+def gains_nothing(result: Result, best: Record) -> bool:
+    open_loop = result.baseline.get("open_loop") or {}
+    both_ok = open_loop.get("status") == best.status == "ok"
+    return both_ok and open_loop["objective"] <= just_above(best.objective)
 
 
 def open_loop_note(open_loop: dict[str, Any]) -> str:

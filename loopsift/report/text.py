@@ -38,8 +38,10 @@ def pairs(values: Mapping[str, Any], digits: int = 4) -> str:
 
 def structure_name(record: Mapping[str, Any]) -> str:
     if record["cvs"] and record["mvs"]:
-        return " ".join(f"{cv}:{mv}" for cv, mv in zip(record["cvs"], record["mvs"], strict=True))
-    return " ".join(record["cvs"] or record["mvs"])
+        parts = [f"{cv}:{mv}" for cv, mv in zip(record["cvs"], record["mvs"], strict=True)]
+    else:
+        parts = record["cvs"] or record["mvs"]
+    return (", " if any(" " in part for part in parts) else " ").join(parts)
 
 
 def mask_grid(record: Mapping[str, Any]) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -74,7 +75,8 @@ def split_pair(text: str, layout: Layout) -> tuple[int, int]:
     """CV:MV, where either name may hold a colon too."""
     splits = [(text[:at], text[at + 1 :]) for at, character in enumerate(text) if character == ":"]
     if not splits:
-        raise InputError(f"'{text}' is not a pair. Write OUTPUT:INPUT, as in {layout.cvs[0]}:{layout.mvs[0]}.")
+        example = shlex.quote(f"{layout.cvs[0]}:{layout.mvs[0]}")
+        raise InputError(f"'{text}' is not a pair. Write OUTPUT:INPUT, as in {example}.")
     cv, mv = max(splits, key=lambda split: (split[0] in layout.cvs) + (split[1] in layout.mvs))
     return index_of(cv, layout.cvs, "an output"), index_of(mv, layout.mvs, "an input")
 

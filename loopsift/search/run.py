@@ -139,7 +139,7 @@ def register(store: Store, name: str, definition: Definition, problem: Problem) 
     run = Run.load(store, name)
     if run.definition.identity != definition.identity:
         raise InputError(
-            f"the run '{name}' already exists, with another plant, space or search. Choose another --name, "
+            f"the run '{name}' already exists, with another plant, evaluator, space or search. Choose another --name, "
             "or remove it with `loopsift delete`; its scores stay cached."
         )
     return run

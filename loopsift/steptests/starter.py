@@ -13,10 +13,12 @@ def starter_study(found: Identification) -> str:
     names = [*found.outputs, *found.inputs]
     spans = {name: float(np.ptp(found.predicted.get(name, found.measured[name]))) / 2 or 1.0 for name in names}
     doubts = [f"#   {e['output']} from {e['source']}: {e['verdict']}" for e in found.entries if e["verdict"] != "good"]
+    unknown = any("?" in row for row in [*found.G, *found.D])
+    mend = 'Replace each "?" by what you know, or test again' if unknown else "Correct them, or test again"
     lines = [
         "# Fitted to a step test by `loopsift identify`. Everything is in deviations from the test's start.",
         *(f"# {note}" for note in found.notes),
-        *(['# Look at these entries. Replace each "?" by what you know, or test again:', *doubts] if doubts else []),
+        *([f"# Look at these entries. {mend}:", *doubts] if doubts else []),
         "",
         "[plant]",
         f"inputs = {_quoted(found.inputs)}",
@@ -37,6 +39,7 @@ def starter_study(found: Identification) -> str:
     lines += [
         "",
         '# To rank by money: state the limits and the prices, and replace [evaluator]\'s lines by kind = "backoff".',
+        "# The numbers here are placeholders.",
         "# [limits]",
         *(f"# {_quoted(name)} = [{-span:.3g}, {span:.3g}]" for name, span in spans.items()),
         "# [cost]",
@@ -44,7 +47,8 @@ def starter_study(found: Identification) -> str:
         "",
         "[evaluator]",
         'kind = "ssd-nle"',
-        f"scales = {_table(spans)}  # half of the range in the test; put each variable's tolerable change here",
+        f"scales = {_table({name: spans[name] for name in found.outputs})}  # half of the range in the test; put "
+        "each output's tolerable change here",
     ]
     return "\n".join(lines) + "\n"
 

@@ -110,9 +110,24 @@ def test_the_measures_match_a_time_simulation_and_l1_bounds_any_disturbance(seed
     )
 
 
+def test_recheck_looks_past_loops_that_do_nothing():
+    study = loopsift.Study(
+        inputs=["u1", "u2", "u3"],
+        outputs=["y", "proxy", "idle2", "idle3"],
+        disturbances={"d": 0.1},
+        G=[["1/(5*s+1)", 0, 0], ["1/(4*s+1)", 0, 0], [0, "1/(2*s+1)", 0], [0, 0, "1/(30*s+1)"]],
+        D=[["1/(9*s+1)"], ["0.5/(9*s+1)"], [0], [0]],
+        limits={"y": [-1, 1], "u1": [-5, 5], "u2": [-1, 1], "u3": [-1, 1]},
+        cost={"linear": {"u1": 1}},
+    )
+    records = loopsift.recheck(loopsift.run(study, workers=1).run, {"evaluator.measure": "l1"}, top=2)
+    assert {record.cvs[0] for record in records} == {"y", "proxy"}
+    assert [record.rank for record in records] == [record.previous_rank for record in records]
+
+
 def test_recheck_shows_whether_the_order_holds(evaporator, examples):
     run = loopsift.run(evaporator).run
-    records = loopsift.recheck(run, {"evaluator.measure": "l1"}, top=3)
+    records = loopsift.recheck(run, {"evaluator.measure": "l1"}, top=2)  # the first two tie
     whole = loopsift.run(loopsift.load("evaporator.toml", {"evaluator.measure": "l1", "search.keep": 3}), workers=1)
     assert [(r.cvs, r.objective) for r in records] == [(r.cvs, r.objective) for r in whole.top(3)]
     assert sorted(record.previous_rank for record in records) == [1, 2, 3]

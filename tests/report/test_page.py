@@ -135,3 +135,22 @@ def test_every_method_has_a_report_and_figures(examples, name, changes, expected
     page = (examples / "report.html").read_text()
     assert page.count("<img") == len(expected)
     assert re.search(r"<h1>(Control|Hold|Use state feedback|No structure)", page)
+
+
+def test_a_report_says_when_control_gains_nothing_and_overwrites_no_study(tmp_path):
+    study = loopsift.Study(
+        inputs=["u"],
+        outputs=["y"],
+        disturbances={"d": 0.1},
+        G=[["1/(5*s+1)"]],
+        D=[["1/(9*s+1)"]],
+        limits={"y": [-9, 9], "u": [-1, 1]},
+        cost={"linear": {"u": 1}},
+    )
+    run, kept = loopsift.run(study, workers=1).run, tmp_path / "study.toml"
+    loopsift.write_report(run, tmp_path / "page.html")
+    assert "None of these does better than no control" in (tmp_path / "page.html").read_text("utf-8")
+    kept.write_text("[plant]")
+    with pytest.raises(loopsift.InputError, match=r"ends in \.html"):
+        loopsift.write_report(run, kept)
+    assert kept.read_text() == "[plant]"
