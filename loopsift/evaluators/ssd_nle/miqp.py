@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,13 @@ import pyomo.environ as pyo
 
 from loopsift.arrays import Flags, Floats
 from loopsift.evaluators.structures import DECENTRALIZED, FULL
+
+_SCIP_OPTIONS = {
+    "limits/gap": 1e-7,
+    "numerics/feastol": 1e-7,
+    "nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt")),
+    "display/verblevel": 0,  # Pyomo cannot drain the log's pipe during a solve
+}
 
 
 class Answer(NamedTuple):
@@ -109,7 +117,7 @@ class MixedIntegerModel:
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
             time_limit=seconds,
-            solver_options={"limits/gap": 1e-7, "numerics/feastol": 1e-7},
+            solver_options=_SCIP_OPTIONS,
         )
         if result.termination_condition == TerminationCondition.interrupted:
             raise KeyboardInterrupt
