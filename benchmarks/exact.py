@@ -7,7 +7,7 @@ from benchmarks.common import one_core, timed_run
 from loopsift.study.examples import FOLDER
 
 # SCIP gets a thousand times our time on a sparse problem, and at most this on the others.
-OTHER_SECONDS = float(os.environ.get("SCIP_SECONDS", "60"))
+OTHER_SECONDS = float(os.environ.get("SCIP_SECONDS", "30"))
 
 
 def main() -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,8 @@ from loopsift.evaluators.structures import DECENTRALIZED, FULL
 _SCIP_OPTIONS = {
     "limits/gap": 1e-7,
     "numerics/feastol": 1e-7,
-    "nlpi/ipopt/optfile": str(Path(__file__).with_name("ipopt.opt")),
+    # Only heuristics need it. On larger programs its Ipopt crashes in METIS, or overruns the time limit without.
+    "nlp/disable": True,
     "display/verblevel": 0,  # Pyomo cannot drain the log's pipe during a solve
 }
 
