@@ -9,7 +9,7 @@ demo: $(VENV)/.product
 	$(BIN)/loopsift run configs/evaporator.toml
 
 test: $(VENV)/.tools
-	$(BIN)/pytest $(TESTS)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(TESTS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -21,6 +21,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+_CLUSTER_TESTS = ("test_ray.py", "test_survival.py", "test_exact.py")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The tests that start clusters take turns in one process, while the rest run beside them."""
+    for item in items:
+        if item.path.name in _CLUSTER_TESTS:
+            item.add_marker(pytest.mark.xdist_group("clusters"))
+
 
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):

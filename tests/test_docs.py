@@ -19,10 +19,9 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "code", [code for page in PAGES for code in blocks(page, "python")], ids=lambda code: code[17:40]
 )
-def test_python_examples(code):
-    names = {}
-    exec(code, names)
-    assert names["loopsift"] is loopsift
+def test_python_examples(code, capsys):
+    exec(code, {})
+    assert capsys.readouterr().out or "print(" not in code
 
 
 def test_the_tutorial(tmp_path):
