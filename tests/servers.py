@@ -46,6 +46,16 @@ def listens(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def descendants(process, title):
+    """Those whose command line holds the title. Any of them may end while it is looked at."""
+    found = []
+    for member in psutil.Process(process.pid).children(recursive=True):
+        with suppress(psutil.Error):
+            if title in "".join(member.cmdline()):
+                found.append(member)
+    return found
+
+
 def kill_tree(process):
     family = []
     with suppress(psutil.NoSuchProcess):

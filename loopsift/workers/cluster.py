@@ -18,6 +18,7 @@ from loopsift.workers.remote import run_task
 _CRASHES_TO_FAIL = 3  # of one structure by itself, so that bad luck does not condemn it
 _MOST_LOSSES_IN_A_ROW = 200
 _PATIENCE_SECONDS = 300.0  # beyond the timeout, for a worker that is frozen and so cannot end itself
+_ROUND_SECONDS = 5.0  # between looks at the cluster's size and for overdue tasks
 _LOG = logging.getLogger("loopsift")
 
 
@@ -32,7 +33,7 @@ class _Attempt:
     ticket: int
     task: Task
     crashes: int = 0
-    sent: float = 0.0
+    rounds: int = 0  # not the clock, or every task would be overdue when a suspended coordinator wakes
 
 
 class RayWorkers(Workers):
@@ -80,7 +81,7 @@ class RayWorkers(Workers):
         try:
             for reference in self._ray.wait(list(self._running), timeout=0.2)[0]:
                 self._receive(reference, self._running.pop(reference))
-            if time.monotonic() - self._counted > 5:
+            if time.monotonic() - self._counted > _ROUND_SECONDS:
                 self._count_slots()
                 self._recall_overdue()
             self._dispatch()
@@ -90,9 +91,10 @@ class RayWorkers(Workers):
         return [(ticket, self._tickets.pop(ticket).outcome) for ticket in done]
 
     def close(self) -> None:
-        with self._stack:
-            for reference in self._running:
-                self._ray.cancel(reference)
+        # Tasks are dropped, not cancelled: Ray aborts this process if a cancel meets the task's answer.
+        # They end with the session, or within their timeout on a Ray that the calling program keeps.
+        self._running.clear()
+        self._stack.close()
 
     def _send(self, task: Task | None) -> Any:
         return self._function.remote(self._problem.fingerprint, [self._reference], task, self._timeout)
@@ -100,7 +102,7 @@ class RayWorkers(Workers):
     def _dispatch(self) -> None:
         while self._queue and len(self._running) < 2 * self._slots:
             attempt = self._queue.popleft()
-            self._running[self._send(attempt.task)] = replace(attempt, sent=time.monotonic())
+            self._running[self._send(attempt.task)] = replace(attempt, rounds=0)
 
     def _receive(self, reference: Any, attempt: _Attempt) -> None:
         errors, state = self._ray.exceptions, self._tickets[attempt.ticket]
@@ -136,8 +138,9 @@ class RayWorkers(Workers):
     def _recall_overdue(self) -> None:
         # It may only be waiting for a busy cluster, so it is not held against the task.
         for reference, attempt in list(self._running.items()):
-            if time.monotonic() - attempt.sent > 2 * self._timeout + _PATIENCE_SECONDS:
-                self._ray.cancel(reference, force=True)
+            self._running[reference] = replace(attempt, rounds=attempt.rounds + 1)
+            if attempt.rounds * _ROUND_SECONDS > 2 * self._timeout + _PATIENCE_SECONDS:
+                self._ray.cancel(reference, force=True)  # after so long, its answer is not about to come
                 self._queue.append(self._running.pop(reference))
 
 

@@ -108,21 +108,33 @@ def _initialised(address: str, beyond_loopback: bool, **options: Any) -> Iterato
     # Ray reads this switch when it is first imported, which may have been earlier.
     before, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, beyond_loopback
     tokens.reset_cache()  # or it keeps the token of an earlier Ray
-    handler = signal.getsignal(signal.SIGTERM)
     try:
         try:
-            ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
+            with _keeping_sigterm():
+                ray.init(address, logging_level=logging.ERROR, log_to_driver=False, **options)
         except Exception as error:
             what = "cannot start Ray" if address == "local" else f"cannot join the Ray cluster at {address}"
             raise WorkerError(f"{what}: {str(error).strip()[:600]} `--workers 1` needs no Ray.") from error
-        finally:
-            if handler is not None and threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGTERM, handler)  # Ray replaces it
         yield
     finally:
         ray.shutdown()
         tokens.reset_cache()
         ray_constants.ENABLE_RAY_CLUSTER = before
+
+
+@contextmanager
+def _keeping_sigterm() -> Iterator[None]:
+    """A starting Ray replaces the program's handler with one that exits."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    except SystemExit as stop:
+        if stop.code == signal.SIGTERM and callable(handler):
+            handler(signal.SIGTERM, None)
+        raise
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
 
 
 def _require_listener(address: str) -> None:

@@ -14,7 +14,7 @@ from loopsift.store import lease
 from loopsift.store.connection import Store
 from loopsift.store.embedded import EmbeddedServer
 from loopsift.store.location import Location
-from tests.servers import wait_for
+from tests.servers import descendants, wait_for
 from tests.support import BENCH, assert_same_ranking, cli, cli_json, finish, settled, start, strict_json
 
 SEARCHES = {
@@ -89,26 +89,23 @@ def test_killing_the_users_server(undisturbed, own_server):
     assert "Trying again" in err
 
 
+def is_alive(process, outside):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE and outside not in process.cwd()
+    except psutil.NoSuchProcess:
+        return False
+
+
 def test_killing_a_worker(undisturbed):
     (kind, expected), rng = undisturbed, random.Random(4)
     process = start(*run_arguments(kind, "--workers", 2))
     wait_a_random_while(process, rng, expected["counts"]["total"])
     family = psutil.Process(process.pid).children(recursive=True)
-
-    def at_work():
-        return [
-            member for member in family if member.is_running() and "".join(member.cmdline()).startswith("ray::score")
-        ]
-
-    wait_for(at_work)[0].kill()
+    wait_for(lambda: descendants(process, "ray::score"))[0].kill()
     final = strict_json(finish(process)[0])
     assert_same_answer(final, expected)
     assert final["computed"] == expected["counts"]["total"]
-    assert not [
-        p
-        for p in psutil.wait_procs(family, timeout=30)[1]
-        if p.status() != psutil.STATUS_ZOMBIE and ".loopsift" not in p.cwd()
-    ]
+    wait_for(lambda: not [p for p in family if is_alive(p, outside=".loopsift")], 30)
 
 
 @pytest.mark.parametrize(
@@ -126,6 +123,13 @@ def test_a_signal_stops_cleanly_and_prints_the_resume_command(number, workers):
     assert (before.state, before.counts["failed"]) == ("interrupted", 0)
     command[command.index("--workers") + 1] = "1"
     assert cli_json(*command[1:], "--set", "search.time_limit=0.1")["counts"]["total"] > before.counts["total"]
+
+
+def test_sigterm_while_ray_starts_stops_cleanly_too():
+    process = start("run", BENCH, "--name", "job", "--workers", 2)
+    wait_for(lambda: descendants(process, "gcs_server"))
+    process.terminate()
+    assert finish(process, 130)[1].endswith("Resume with: loopsift resume job --workers 2\n")
 
 
 def test_one_coordinator_at_a_time_and_a_paused_one_cannot_overwrite_its_successor():

@@ -1,21 +1,31 @@
 import ipaddress
 import os
+import random
+import signal
 import sys
 import time
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
 
 import psutil
 import pytest
 
 import loopsift
 from loopsift.evaluators.problem import Problem
-from tests.servers import RayCluster, free_port, kill_tree, wait_for
+from loopsift.evaluators.tasks import Batch
+from loopsift.workers.cluster import RayWorkers
+from loopsift.workers.session import local_ray
+from tests.servers import RayCluster, descendants, free_port, kill_tree, wait_for
 from tests.support import (
     BENCH,
+    all_batches,
     assert_same_ranking,
     cli,
     cli_json,
     finish,
+    gain_plant,
     key_of,
     random_plant,
     settled,
@@ -106,19 +116,66 @@ def test_structures_that_crash_or_hang_are_isolated_and_tried_again_later():
     assert {key_of(r) for r in mended.records()} >= {key_of(r) for r in records}
 
 
+@dataclass(frozen=True, eq=False)
+class FreezingProblem(Problem):
+    """The first worker to score stops dead, its timer included."""
+
+    marker: Path = Path()
+
+    def evaluator(self):
+        evaluator = super().evaluator()
+        score, marker = evaluator.score, self.marker
+
+        def freezing(structures, cutoff):
+            if "ray::" in "".join(psutil.Process().cmdline()):
+                with suppress(FileExistsError), marker.open("x") as file:
+                    print(os.getpid(), file=file, flush=True)
+                    os.kill(os.getpid(), signal.SIGSTOP)
+            return score(structures, cutoff)
+
+        evaluator.score = freezing
+        return evaluator
+
+
+def test_the_batch_of_a_frozen_worker_goes_to_another(monkeypatch, tmp_path):
+    from ray import cloudpickle
+
+    cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    monkeypatch.setattr("loopsift.workers.cluster._PATIENCE_SECONDS", 0.0)
+    monkeypatch.setattr("loopsift.workers.cluster._ROUND_SECONDS", 0.5)
+    study = loopsift.Study(**random_plant(3, 3, 2), search={"timeout": 2.0})
+    expected = loopsift.run(study, workers=1, store="alone").to_dict(20)
+    study._problem = FreezingProblem(study._problem.plant, "backoff", {}, tmp_path / "frozen")
+    found = loopsift.run(study, workers=2).to_dict(20)
+    assert (found["counts"], found["results"]) == (expected["counts"], expected["results"])
+    frozen = int((tmp_path / "frozen").read_text())
+    with suppress(psutil.NoSuchProcess):
+        wait_for(lambda: psutil.Process(frozen).status() == psutil.STATUS_ZOMBIE, 30)
+
+
+def close_as_answers_arrive(rounds):
+    study, rng = loopsift.Study(**gain_plant(0, 1, 1), evaluator={"kind": "ssd-nle"}), random.Random(0)
+    task = Batch(all_batches(study)[0])
+    with local_ray(2):
+        for _ in range(rounds):
+            with RayWorkers(nullcontext(), study._problem, study._evaluator.layout, 60) as workers:
+                for ticket in range(4):
+                    workers.submit(ticket, task)
+                time.sleep(rng.uniform(0, 0.005))
+
+
+def test_stopping_at_the_moment_that_a_batch_answers_does_not_abort_the_process():
+    process = get_context("spawn").Process(target=close_as_answers_arrive, args=(400,))
+    process.start()
+    process.join(300)
+    assert process.exitcode == 0
+
+
 @pytest.fixture
 def cluster():
     cluster = RayCluster()
     yield cluster
     cluster.close()
-
-
-def has_worked(node):
-    return any("".join(child.cmdline()).startswith("ray::score") for child in children(node))
-
-
-def children(node):
-    return [child for child in psutil.Process(node.pid).children(recursive=True) if child.is_running()]
 
 
 def test_two_nodes_work_and_one_is_killed(cluster):
@@ -128,7 +185,7 @@ def test_two_nodes_work_and_one_is_killed(cluster):
     process = start(*arguments, "--ray", cluster.address, env=cluster.environment)
     wait_for(lambda: settled("job") > 5000)
     for node in cluster.nodes:
-        wait_for(lambda node=node: has_worked(node))
+        wait_for(lambda node=node: descendants(node, "ray::score"))
     kill_tree(cluster.nodes[1])
     assert settled("job") < 138_480
     found, expected = (
