@@ -12,6 +12,8 @@ from scipy.optimize import linprog, minimize
 import loopsift
 from benchmarks.reactors import reactor_study
 from loopsift.plants.economics.base import Verdict
+from loopsift.plants.economics.highs import Highs
+from loopsift.plants.economics.sequential import optimum_from
 from tests.support import names
 
 
@@ -92,6 +94,31 @@ def test_newton_equals_ipopt(plant, evaporator):
     assert tally[False] > 0
     solved = found.verdict == Verdict.SOLVED
     assert (economics.lower_bound(backoffs)[solved] <= found.loss[solved] + 1e-9).all()
+
+
+def test_far_from_the_optimum_sequential_programming_agrees_with_ipopt():
+    economics, rng = reactor_study()._evaluator.economics, np.random.default_rng(1)
+    conditions, program, tally = economics._conditions, economics._program, Counter()
+    for backoff in np.minimum(economics.half_range, 0.3) * rng.random((40, len(economics.half_range))) ** 2:
+        room = program.room.copy()
+        room[: len(economics.sides)] -= [backoff[side.limit] for side in economics.sides]
+        found = optimum_from(conditions, economics._nominal.z[0], room / conditions.row_scale)
+        outcome = program.minimise(room, economics._optimum)
+        tally[outcome.solved, found is not None] += 1
+        if found:
+            point = found.z[0, : conditions.size] * conditions.variable_scale
+            np.testing.assert_allclose(point, outcome.point, rtol=1e-5, atol=1e-5)
+    assert tally[True, True] > 4 * tally[True, False]
+    assert tally[False, False] > tally[False, True] == 0
+
+
+def test_a_quadratic_program_counts_as_active_only_the_rows_that_are_tight():
+    rng = np.random.default_rng(0)
+    root, matrix = rng.normal(size=(6, 6)), rng.normal(size=(20, 6))
+    solver = Highs(root @ root.T, rng.normal(size=6), matrix)
+    for room in rng.uniform(0, 1, (100, 20)):
+        answer = solver.solve(room)
+        np.testing.assert_array_equal(answer.active, room - matrix @ answer.point < 1e-9)
 
 
 def test_a_model_and_prices_that_say_the_same_agree():

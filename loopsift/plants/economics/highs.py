@@ -8,6 +8,7 @@ import numpy as np
 from loopsift.arrays import Flags, Floats
 
 _STATUS = highspy.HighsModelStatus
+_SLACK = (highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kNonbasic)  # the latter only in a QP
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
@@ -45,8 +46,8 @@ class Highs:
         if self._solver.getModelStatus() != _STATUS.kOptimal:
             self._solver.clearSolver()
             return _by_interior_point(*self._data, room) if self._data[0].any() else None
-        solution, basic = self._solver.getSolution(), highspy.HighsBasisStatus.kBasic
-        active = np.array([status != basic for status in self._solver.getBasis().row_status], dtype=bool)
+        solution = self._solver.getSolution()
+        active = np.array([status not in _SLACK for status in self._solver.getBasis().row_status], dtype=bool)
         return Answer(np.array(solution.col_value), -np.array(solution.row_dual), active)
 
 

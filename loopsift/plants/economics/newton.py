@@ -10,6 +10,7 @@ from loopsift.arrays import Flags, Floats, Ints
 from loopsift.plants.economics.nlp import NonlinearProgram, Outcome
 from loopsift.plants.symbolic import Rowwise
 
+TOLERANCE = 1e-10  # of the optimality check
 _CONVERGED = 1e-8  # the Lagrangian, which stands for the cost, is then right to its square
 _CHORD_STEPS = 60
 _SLOWEST_CONTRACTION = 0.75
@@ -50,6 +51,7 @@ class Conditions:
         jacobian = casadi.jacobian(residual, z)
         self._jacobian = Rowwise(casadi.Function("jacobian", [z], [jacobian], {"cse": True}))
         self._pattern = tuple(np.array(indices, dtype=int) for indices in jacobian.sparsity().get_triplet())
+        self._entries_along_x = jacobian.sparsity().colind()[self.size]
         self.first_row = self.size + self.equations
         self._total = z.numel()
         # The directions that the equations leave free.
@@ -74,6 +76,12 @@ class Conditions:
         dense = np.zeros((self._total, self._total))
         dense[self._pattern] = self._jacobian(z[None])[0]
         return dense
+
+    def linearised(self, z: Floats) -> tuple[Floats, Floats]:
+        """The Lagrangian's gradient, h and g in one column, and their slopes along x."""
+        slopes, count = np.zeros((self._total, self.size)), self._entries_along_x
+        slopes[self._pattern[0][:count], self._pattern[1][:count]] = self._jacobian(z[None])[0, :count]
+        return self._residual(z[None])[0, :-1], slopes
 
     def inverse_at(self, z: Floats, active: Flags) -> Floats | None:
         """The inverse of the conditions' Jacobian, if the second-order condition holds there.
@@ -115,8 +123,7 @@ class Conditions:
             going = ~done & (length < limit)
             limit = 4 * length if count < 2 else limit * _SLOWEST_CONTRACTION
             if not going.all():
-                near = ~going & (length < _LONGEST_STEP / 4)  # a better start for Newton's method
-                z[live[near]], converged[live[done]] = moving[near], True
+                z[live[done]], converged[live[done]] = moving[done], True
                 live, moving, limit = live[going], moving[going], limit[going]
                 slots, targets, which = slots[going], targets[going], which[going]
         return self.at(z, converged, rooms)
@@ -142,7 +149,13 @@ class Conditions:
         active[row] = True
         return True
 
-    def newton(self, start: Floats, active: Flags, room: Floats) -> Iterate:
+    def optimum_on(self, start: Floats, active: Flags, room: Floats) -> Iterate | None:
+        """Newton's answer on this active set, if it passes the whole optimality check."""
+        found = self._newton(start, active, room)
+        within, priced = found.constraints <= room + TOLERANCE, found.z[0, self.first_row :] >= -TOLERANCE
+        return found if found.converged[0] and within.all() and priced.all() else None
+
+    def _newton(self, start: Floats, active: Flags, room: Floats) -> Iterate:
         unknowns, z = self._unknowns(active), self._restricted(start[None].copy(), active)
         factors, last = None, np.inf
         for _ in range(_NEWTON_STEPS):

@@ -1,8 +1,8 @@
 """Economics from a nonlinear model.
 
 Each problem is solved from the nominal optimum, never from a neighbour's answer, so that the local
-optimum found does not depend on the batch. A quadratic approximation names the active set, Newton's
-method solves on it, and IPOPT takes whatever fails the optimality check.
+optimum found does not depend on the batch. A quadratic approximation names the active set, and Newton's
+method solves on it. What fails the optimality check goes to sequential quadratic programming, and then to IPOPT.
 """
 
 from functools import cached_property
@@ -13,13 +13,13 @@ import numpy as np
 from loopsift.arrays import Flags, Floats, Ints
 from loopsift.errors import InputError
 from loopsift.plants.economics.base import Economics, Solutions, Verdict, sides_of
-from loopsift.plants.economics.newton import Conditions, Iterate
+from loopsift.plants.economics.newton import TOLERANCE, Conditions, Iterate
 from loopsift.plants.economics.nlp import NonlinearProgram, Outcome
 from loopsift.plants.economics.parametric import ParametricProgram
+from loopsift.plants.economics.sequential import optimum_from
 from loopsift.plants.model import Model
 from loopsift.plants.plant import Limits
 
-_TOLERANCE = 1e-10
 _ROUNDS = 8
 _CHUNK = 2048
 _KEPT_BYTES = 100e6
@@ -62,9 +62,14 @@ class ModelEconomics(Economics):
         solutions.verdict[self.crossed(backoffs).any(1)] = Verdict.INFEASIBLE
         waiting = np.flatnonzero(solutions.verdict == Verdict.UNKNOWN)
         for start in range(0, len(waiting), _CHUNK):
-            self._solve_by_newton(backoffs, rooms, waiting[start : start + _CHUNK], solutions)
+            self._solve_together(rooms, waiting[start : start + _CHUNK], solutions)
         for row in np.flatnonzero(solutions.verdict == Verdict.UNKNOWN).tolist():
-            self._solve_by_ipopt(backoffs[row], tightening[row], row, solutions)
+            if (backoffs[row] >= self._infeasible).all(1).any():
+                solutions.verdict[row] = Verdict.INFEASIBLE
+            elif found := optimum_from(conditions, self._nominal.z[0], rooms[row]):
+                self._accept(found, found.converged, np.array([row]), solutions)
+            else:
+                self._solve_by_ipopt(backoffs[row], tightening[row], row, solutions)
         # A tighter problem cannot be cheaper: the nominal optimum was then only a local one.
         solutions.verdict[solutions.loss < -1e-7 * conditions.cost_scale] = Verdict.UNKNOWN
         solutions.loss[solutions.loss < 1e-12 * max(conditions.cost_scale, abs(self.nominal_cost))] = 0.0
@@ -94,7 +99,7 @@ class ModelEconomics(Economics):
             losses[limit] = np.choose(found.verdict, [found.loss, np.inf, 0.0])
         return steps, np.minimum.accumulate(losses[:, ::-1], axis=1)[:, ::-1]
 
-    def _solve_by_newton(self, backoffs: Floats, rooms: Floats, rows: Ints, solutions: Solutions) -> None:
+    def _solve_together(self, rooms: Floats, rows: Ints, solutions: Solutions) -> None:
         conditions, nominal = self._conditions, self._nominal
         solved, active = self._guess_active(rooms[rows] - nominal.constraints)
         # Where the approximation has no feasible point the model may still have one: go half way.
@@ -103,10 +108,10 @@ class ModelEconomics(Economics):
         for _ in range(_ROUNDS):
             if not len(rows):
                 return
-            found = self._solve_on(starts, active, rooms[rows], ~self._known_infeasible(backoffs[rows]))
+            found = self._solve_on(starts, active, rooms[rows])
             multipliers, excess = found.z[:, conditions.first_row :], (found.constraints - rooms[rows]) * ~active
-            violated = found.converged & (excess > _TOLERANCE).any(1)
-            again = found.converged & (multipliers < -_TOLERANCE).any(1)
+            violated = found.converged & (excess > TOLERANCE).any(1)
+            again = found.converged & (multipliers < -TOLERANCE).any(1)
             self._accept(found, found.converged & ~violated & ~again, rows, solutions)
             active[again, multipliers[again].argmin(1)] = False
             for row in np.flatnonzero(violated & ~again):
@@ -117,7 +122,7 @@ class ModelEconomics(Economics):
         guess = self._approximation.solve(rooms)
         return guess.verdict == Verdict.SOLVED, guess.multipliers > 0
 
-    def _solve_on(self, starts: Floats, active: Flags, rooms: Floats, promising: Flags) -> Iterate:
+    def _solve_on(self, starts: Floats, active: Flags, rooms: Floats) -> Iterate:
         found = Iterate(starts.copy(), np.zeros(len(rooms)), np.zeros(rooms.shape), np.zeros(len(rooms), bool))
         groups: dict[bytes, list[int]] = {}
         for row, flags in enumerate(active):
@@ -130,9 +135,8 @@ class ModelEconomics(Economics):
                 which += [len(inverses)] * len(group)
                 inverses.append(inverse)
         solved = self._conditions.chord(starts[members], inverses, np.array(which), active[members], rooms[members])
-        _assign(found, members, solved)
-        for row in np.flatnonzero(~found.converged & promising).tolist():
-            _assign(found, [row], self._conditions.newton(found.z[row], active[row], rooms[row]))
+        for target, values in zip(found, solved, strict=True):
+            target[members] = values
         return found
 
     def _inverse_for(self, active: Flags) -> Floats | None:
@@ -143,13 +147,7 @@ class ModelEconomics(Economics):
             self._inverses[key] = self._conditions.inverse_at(self._nominal.z[0], active)
         return self._inverses[key]
 
-    def _known_infeasible(self, backoffs: Floats) -> Flags:
-        return np.any(np.all(backoffs[:, None] >= self._infeasible, axis=2), axis=1)
-
     def _solve_by_ipopt(self, backoff: Floats, tightening: Floats, row: int, solutions: Solutions) -> None:
-        if self._known_infeasible(backoff[None])[0]:
-            solutions.verdict[row] = Verdict.INFEASIBLE
-            return
         program, room = self._program, self._program.room - tightening
         # Most problems that get here are infeasible, and IPOPT is slow to give up, so that is tested first.
         part, edge = program.stretch(tightening, self._optimum)
@@ -174,13 +172,8 @@ class ModelEconomics(Economics):
             rows[good],
             (found.cost[good] - self._nominal.cost) * conditions.cost_scale,
             found.z[good, : conditions.size] * conditions.variable_scale,
-            np.where(multipliers > _TOLERANCE, multipliers, 0.0) * conditions.cost_scale / conditions.row_scale,
+            np.where(multipliers > TOLERANCE, multipliers, 0.0) * conditions.cost_scale / conditions.row_scale,
         )
-
-
-def _assign(whole: Iterate, rows: list[int], part: Iterate) -> None:
-    for target, values in zip(whole, part, strict=True):
-        target[rows] = values
 
 
 def _nominal_outcome(program: NonlinearProgram, start: Floats) -> Outcome:
@@ -207,9 +200,8 @@ def _polish(conditions: Conditions, outcome: Outcome, room: Floats) -> Iterate:
     rough = conditions.at(conditions.pack(outcome)[None], np.array([True]))
     multipliers = rough.z[0, conditions.first_row :]
     active = multipliers > room - rough.constraints[0]
-    fine = conditions.newton(rough.z[0], active, room)
-    optimal = (fine.constraints <= room + _TOLERANCE).all() and (fine.z[0, conditions.first_row :] >= -_TOLERANCE).all()
-    if fine.converged[0] and optimal and abs(fine.cost - rough.cost)[0] < 1e-5:
+    fine = conditions.optimum_on(rough.z[0], active, room)
+    if fine and abs(fine.cost - rough.cost)[0] < 1e-5:
         return fine
     multipliers *= active
     return rough
