@@ -45,6 +45,16 @@ Lanes = Any
 Pair = tuple[Lanes, Lanes]
 
 
+class Loop(NamedTuple):
+    """One structure, with the plant's rows that have limits."""
+
+    limited: Ints
+    cvs: Ints
+    mvs: Ints
+    kept: Flags
+    filters: Floats
+
+
 class Work(NamedTuple):
     system: Floats  # (row, column, real or imaginary, lane): [M, Ds], solved in place
     determinant: Floats  # (real or imaginary, point), padded at both ends
@@ -83,7 +93,8 @@ def _squared(a: Pair) -> Lanes:
 
 
 @inlined
-def _assemble(tables: Tables, chunk: int, cvs: Ints, mvs: Ints, kept: Flags, filters: Floats, system: Floats) -> None:
+def _assemble(tables: Tables, chunk: int, loop: Loop, system: Floats) -> None:
+    cvs, mvs, kept, filters = loop.cvs, loop.mvs, loop.kept, loop.filters
     rows, columns = tables.limit.shape
     outputs, inputs = tables.lag.shape
     n, width = len(cvs), system.shape[1]
@@ -137,7 +148,8 @@ def _eliminate(system: Floats) -> Pair:
 
 
 @inlined
-def _record_gains(tables: Tables, chunk: int, limited: Ints, mvs: Ints, work: Work, point: int) -> None:
+def _record_gains(tables: Tables, chunk: int, loop: Loop, work: Work, point: int) -> None:
+    limited, mvs = loop.limited, loop.mvs
     rows, columns = tables.limit.shape
     inputs, system, stride = tables.lag.shape[1], work.system, work.gains.shape[1]
     n, width = system.shape[:2]
@@ -158,22 +170,12 @@ def _record_gains(tables: Tables, chunk: int, limited: Ints, mvs: Ints, work: Wo
 
 
 @inlined
-def _solve_chunk(
-    tables: Tables,
-    chunk: int,
-    limited: Ints,
-    cvs: Ints,
-    mvs: Ints,
-    kept: Flags,
-    filters: Floats,
-    work: Work,
-    point: int,
-) -> None:
-    _assemble(tables, chunk, cvs, mvs, kept, filters, work.system)
+def _solve_chunk(tables: Tables, chunk: int, loop: Loop, work: Work, point: int) -> None:
+    _assemble(tables, chunk, loop, work.system)
     determinant = _eliminate(work.system)
     store(work.determinant, point, determinant[0])
     store(work.determinant, work.determinant.shape[1] + point, determinant[1])
-    _record_gains(tables, chunk, limited, mvs, work, point)
+    _record_gains(tables, chunk, loop, work, point)
 
 
 @compiled
@@ -189,7 +191,7 @@ def probe(
 ) -> None:
     """Each channel's largest gain over the tables' one chunk of frequencies."""
     for b in range(len(cvs)):
-        _solve_chunk(tables, 0, limited, cvs[b], mvs[b], kept[b], filters[b], work, 0)
+        _solve_chunk(tables, 0, Loop(limited, cvs[b], mvs[b], kept[b], filters[b]), work, 0)
         for channel in range(peaks.shape[1]):
             peaks[b, channel] = np.sqrt(largest(load(work.gains, channel * work.gains.shape[1])))
 
@@ -290,10 +292,9 @@ def _reduce(matrix: Floats, n: int, width: int, pivoting: bool) -> float:
 
 
 @compiled
-def _close_at_infinity(
-    tables: Tables, limited: Ints, cvs: Ints, mvs: Ints, kept: Flags, filters: Floats, work: Work
-) -> float:
+def _close_at_infinity(tables: Tables, loop: Loop, work: Work) -> float:
     """Fill `limit` and `final`. Returns det M at infinite frequency, or 0 if that is doubtful."""
+    limited, cvs, mvs, kept, filters = loop
     n, inputs, matrix, final = len(cvs), tables.lag.shape[1], work.limit, work.final
     largest_entry, largest_inverse = 0.0, 0.0
     for i in range(n):
@@ -320,10 +321,9 @@ def _close_at_infinity(
 
 
 @compiled
-def _tail(
-    tables: Tables, block: int, limited: Ints, cvs: Ints, mvs: Ints, kept: Flags, filters: Floats, work: Work
-) -> int:
+def _tail(tables: Tables, block: int, loop: Loop, work: Work) -> int:
     """What the small-gain theorem proves past this root: 1, no more turns of det M; 2, no higher peak either."""
+    limited, cvs, mvs, kept, filters = loop
     n, inputs, rows = len(cvs), tables.lag.shape[1], len(limited)
     tail, inverse, bound, final = tables.tail[block], work.limit, work.bound, work.final
     count = final.shape[1]
@@ -380,28 +380,14 @@ def _noise(best: Floats) -> float:
 
 
 @compiled
-def _solve_block(
-    tables: Tables, block: int, limited: Ints, cvs: Ints, mvs: Ints, kept: Flags, filters: Floats, work: Work
-) -> None:
+def _solve_block(tables: Tables, block: int, loop: Loop, work: Work) -> None:
     for chunk in range(POINTS // WIDTH):
         place = block * (POINTS // WIDTH) + chunk
-        _solve_chunk(tables, place, limited, cvs, mvs, kept, filters, work, WIDTH + chunk * WIDTH)
+        _solve_chunk(tables, place, loop, work, WIDTH + chunk * WIDTH)
 
 
 @inlined
-def _close_contour(
-    tables: Tables,
-    block: int,
-    sign: float,
-    turns: int,
-    limited: Ints,
-    cvs: Ints,
-    mvs: Ints,
-    kept: Flags,
-    filters: Floats,
-    work: Work,
-    wanted: Flags,
-) -> int:
+def _close_contour(tables: Tables, block: int, sign: float, turns: int, loop: Loop, work: Work, wanted: Flags) -> int:
     """UNSTABLE if this root's detour encloses a zero of det M."""
     link = DETOUR
     while tables.links[block, link] != BEYOND_REACH:
@@ -409,7 +395,7 @@ def _close_contour(
             wanted[block, link] = True
             return WAITING
         block, link = tables.links[block, link], SUCCESSOR
-        _solve_block(tables, block, limited, cvs, mvs, kept, filters, work)
+        _solve_block(tables, block, loop, work)
         if _rough_points(work.determinant):
             return UNSURE
         turns += _crossings(work.determinant, sign, ((1 << SPAN) - 1) << MARGIN)
@@ -417,17 +403,8 @@ def _close_contour(
 
 
 @inlined
-def _sweep_one(
-    tables: Tables,
-    limited: Ints,
-    cvs: Ints,
-    mvs: Ints,
-    kept: Flags,
-    filters: Floats,
-    work: Work,
-    wanted: Flags,
-) -> int:
-    at_infinity = _close_at_infinity(tables, limited, cvs, mvs, kept, filters, work)
+def _sweep_one(tables: Tables, loop: Loop, work: Work, wanted: Flags) -> int:
+    at_infinity = _close_at_infinity(tables, loop, work)
     if at_infinity == 0:
         return UNSURE
     sign, turns, root, waiting, count = np.sign(at_infinity), 0, 0, False, work.final.shape[1]
@@ -436,7 +413,7 @@ def _sweep_one(
         while depth:
             depth -= 1
             block = work.pending[depth]
-            _solve_block(tables, block, limited, cvs, mvs, kept, filters, work)
+            _solve_block(tables, block, loop, work)
             if block == 0:
                 if sign * work.determinant[0, WIDTH + MARGIN] < 0:
                     return UNSTABLE  # det M changes sign along the real axis
@@ -459,11 +436,11 @@ def _sweep_one(
                 else:
                     work.pending[depth] = link
                     depth += 1
-        proven = _tail(tables, root, limited, cvs, mvs, kept, filters, work)
+        proven = _tail(tables, root, loop, work)
         if proven == 2 or (proven == 1 and turns != 0):
             return WAITING if waiting else UNSTABLE if turns else STABLE
         if turns and tables.links[root, DETOUR] != BEYOND_REACH:
-            verdict = _close_contour(tables, root, sign, turns, limited, cvs, mvs, kept, filters, work, wanted)
+            verdict = _close_contour(tables, root, sign, turns, loop, work, wanted)
             if waiting or verdict != UNSURE:
                 return WAITING if waiting else verdict
         link = tables.links[root, SUCCESSOR]
@@ -490,6 +467,6 @@ def sweep(
 ) -> None:
     """A verdict for each structure. One that is WAITING has marked the blocks that it lacks in `wanted`."""
     for b in range(len(cvs)):
-        verdicts[b] = _sweep_one(tables, limited, cvs[b], mvs[b], kept[b], filters[b], work, wanted)
+        verdicts[b] = _sweep_one(tables, Loop(limited, cvs[b], mvs[b], kept[b], filters[b]), work, wanted)
         for channel in range(peaks.shape[1]):
             peaks[b, channel] = np.sqrt(work.best[channel])
