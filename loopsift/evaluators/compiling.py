@@ -1,7 +1,10 @@
 """Numba, set up the same way for every kernel. Importing this module imports Numba."""
 
+import hashlib
 import logging
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -15,11 +18,19 @@ inlined: Callable[[Callable[..., Any]], Any] = numba.njit(forceinline=True, **_O
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Cached on disk. The cache watches only the function's own file, so keep its helpers there."""
+    """Cached on disk until a file in the function's folder changes, so keep its helpers and constants there."""
+    # Numba watches only the function's own file, but names the cache after the function.
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
     try:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder for the cache can be written
         return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+@cache
+def _digest(folder: Path) -> str:
+    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
 class _Announcement(event.Listener):

@@ -1,7 +1,4 @@
-"""The compiled sweep: closed loops solved at eight frequencies at a time, from the tables of `blocks`.
-
-Numba's cache watches this file only: after a change to `lanes` or to the constants of `blocks`, touch it.
-"""
+"""The compiled sweep: closed loops solved at eight frequencies at a time, from the tables of `blocks`."""
 
 from typing import Any, NamedTuple
 
