@@ -64,8 +64,14 @@ def index_of(name: str, choices: Sequence[str], what: str) -> int:
     return choices.index(name)
 
 
-def require_writable(*paths: Path | None) -> None:
+def missing_extra(what: str, extra: str) -> LoopsiftError:
+    return LoopsiftError(f"{what} needs a package that is not installed. Install the extra loopsift[{extra}].")
+
+
+def require_writable(*paths: Path | None, sparing: Sequence[Path | None] = ()) -> None:
     """Before the work, not after it."""
     for path in filter(None, paths):
         if not path.parent.is_dir() or path.is_dir():
             raise InputError(f"cannot write {path}: its folder is missing, or it is one. Choose another place.")
+        if path.exists() and any(other and other.exists() and path.samefile(other) for other in sparing):
+            raise InputError(f"cannot write {path}: this command reads it. Choose another name.")

@@ -18,10 +18,13 @@ def progress_display(name: str, shown: bool) -> Iterator[Observer]:
         return describe_progress(progress.settled, progress.planned, progress.rate, progress.seconds_left)
 
     if not shown or not sys.stderr.isatty():
-        printed = time.monotonic()
+        printed = 0.0
 
         def line(progress: Progress) -> None:
             nonlocal printed
+            if not progress.rate:
+                return
+            printed = printed or time.monotonic()  # from the first batch, whose own rate says little
             # Ever rarer, so that a run of days does not flood its log.
             if shown and time.monotonic() - printed > max(_LINE_SECONDS, progress.seconds / 20):
                 printed = time.monotonic()

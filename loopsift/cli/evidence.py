@@ -89,7 +89,7 @@ def simulate(
     from loopsift.verify import simulating
     from loopsift.verify.scenario import parse_step
 
-    require_writable(traces, plot)
+    require_writable(traces, plot, sparing=(Path(name), record, scenario))
     simulation = simulating.simulate(
         name,
         rank,

@@ -1,9 +1,11 @@
 """First order plus dead time, k exp(-θs)/(τs + 1), for every entry of G."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from loopsift.arrays import Complexes, Floats
 from loopsift.plants.dynamics import Dynamics
@@ -119,7 +121,8 @@ def _zoom(transients: list[_Transient], floor: float, horizon: float, delay: flo
     for _ in range(200):
         delays, log_lags = np.linspace(low, high, points).T
         lags = np.exp(log_lags)
-        error = delays[:, None] + lags / 2 - 2 * sum(t.overlap(delays, lags) for t in transients)
+        with _blas().limit(limits=1):  # on matrices this small, threads are four times slower
+            error = delays[:, None] + lags / 2 - 2 * sum(t.overlap(delays, lags) for t in transients)
         i, j = np.unravel_index(error.argmin(), error.shape)
         best, cell = np.array([delays[i], log_lags[j]]), (high - low) / (points - 1)
         on_edge = ((best > high - cell / 2) | ((best < low + cell / 2) & (low > lowest))).any()
@@ -128,3 +131,10 @@ def _zoom(transients: list[_Transient], floor: float, horizon: float, delay: flo
         reach = cell * ((_POINTS - 1) / 2 if on_edge else 2)
         low, high, points = np.maximum(best - reach, lowest), best + reach, _POINTS
     return float(lags[j]), float(delays[i])
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (a controller sees only the libraries that are loaded)
+
+    return ThreadpoolController()

@@ -13,6 +13,7 @@ from loopsift.search.result import Result
 _TITLES = {
     "backoff": "Back-offs",
     "costly": "Back-offs that cost",
+    "Z": "Z (cO and cI: 1 for each output and input used; nq: loops; v: 0 decentralized, 1 full)",
     "rga": "Relative gain array",
     "tuning": "Tuning (kc and ti are the PI settings of a decentralized loop)",
     "multipliers": "Multipliers (loss for one more unit of back-off)",

@@ -69,7 +69,7 @@ def carry_out(
         if not valid or strategy.replays or progress.finished:
             progress = Progress(cache.epoch, [0] * len(cache.layout.reasons), 0, seconds=progress.seconds)
         strategy.begin(cache, progress.search)
-        progress = replace(progress, planned=strategy.planned())
+        progress = replace(progress, planned=strategy.planned(), rate=0.0)
 
         definition = replace(run.definition, fingerprint=problem.fingerprint, layout=cache.layout, search=settings)
         opening = {"definition": definition.encode()}

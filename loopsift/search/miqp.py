@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from loopsift.errors import InputError, LoopsiftError
+from loopsift.errors import InputError, LoopsiftError, missing_extra
 from loopsift.evaluators.base import Evaluator
 from loopsift.evaluators.pairing import passes_eigenvalue_test
 from loopsift.evaluators.scores import Layout
@@ -48,7 +48,7 @@ class Miqp(Strategy):
         if not isinstance(evaluator, SsdNle):
             raise InputError('search.kind = "miqp" is a model of ssd-nle only. Use "exact" with this evaluator.')
         if find_spec("pyscipopt") is None:
-            raise InputError('search.kind = "miqp" needs SCIP. Install the extra loopsift[miqp], or use "exact".')
+            raise missing_extra('search.kind = "miqp" (unlike "exact")', "miqp")
         self._method = evaluator
 
     def begin(self, cache: Cache, state: dict[str, Any] | None) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from loopsift.errors import InputError, LoopsiftError, PlantShutdown, index_of
+from loopsift.errors import InputError, LoopsiftError, PlantShutdown, index_of, missing_extra
 
 _Vector = NDArray[np.float64]
 
@@ -70,9 +70,7 @@ class TennesseeEastman:
             from tep_studio import TEP_SCHEMA
             from tep_studio.simulation.native import NativeTEPKernel
         except ImportError as error:
-            raise LoopsiftError(
-                "the Tennessee Eastman simulator needs tep-studio. Install it with: pip install 'loopsift[plants]'"
-            ) from error
+            raise missing_extra("the Tennessee Eastman simulator", "plants") from error
 
         self._kernel = NativeTEPKernel()
         self._time = 0.0

@@ -97,8 +97,16 @@ def load(path: str | os.PathLike[str], overrides: Table | None = None) -> Study:
                 raise InputError(f"{key} must be a table, headed [{key}].")
         if "plant" not in tables:
             raise InputError("there is no [plant] table. `loopsift example` has studies to start from.")
+        _refuse_stray_limits(tables["plant"])
         plant = PlantSection.parse(tables.pop("plant"), "plant")
         return Study(**dict(plant), **tables, name=path.stem, folder=path.parent)
+
+
+def _refuse_stray_limits(plant: Table) -> None:
+    variables = [name for key in ("inputs", "outputs") if isinstance(plant.get(key), list) for name in plant[key]]
+    for key in plant:
+        if key in variables and key not in PlantSection.model_fields:
+            raise InputError(f"plant.{key} is an unknown key. If it is a limit, put the line [limits] above it.")
 
 
 def _evaluator_settings(table: Table, plant: PlantSection, folder: Path) -> tuple[str, dict[str, Any]]:

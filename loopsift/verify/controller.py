@@ -8,7 +8,7 @@ import numpy as np
 
 from loopsift.api.inspecting import Loops, Mask
 from loopsift.arrays import Floats
-from loopsift.errors import InputError, LoopsiftError
+from loopsift.errors import InputError, missing_extra
 from loopsift.evaluators.backoff.evaluator import Backoff
 from loopsift.store.location import StoreArgument
 from loopsift.verify.choice import Choice, Source, choose
@@ -58,7 +58,7 @@ def controller(
     try:
         import control
     except ImportError:
-        raise LoopsiftError("this needs python-control. Install the extra loopsift[control].") from None
+        raise missing_extra("`controller`", "control") from None
     choice = choose(source, rank, loops, interaction, mask, overrides, store)
     model = InternalModel.of(choice)
     # python-control reserves the full stop in signal names.

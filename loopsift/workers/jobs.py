@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from loopsift.errors import InputError, WorkerError
+from loopsift.errors import InputError, WorkerError, missing_extra
 from loopsift.version import __version__
 from loopsift.workers.session import QUIET
 
@@ -69,5 +69,5 @@ class Jobs:
             yield
         except Exception as error:
             if isinstance(error, ImportError) or "ray[default]" in str(error):
-                raise WorkerError("`submit` needs the cluster extra: install loopsift[cluster].") from error
+                raise missing_extra("`submit`", "cluster") from error
             raise WorkerError(f"Ray Jobs at {self.address} cannot be used: {str(error)[:400]}") from error

@@ -93,6 +93,7 @@ def test_query_formats_and_overrides(command, examples):
         ),
         ("speedup", "speedupp", "evaluator.speedupp is an unknown key. Did you mean 'speedup'?"),
         ("[limits]", "[limit]", "Did you mean 'limits'?"),
+        ("[limits]", "# [limits]", "plant.top_end_point is an unknown key. If it is a limit, put the line [limits]"),
         ("top_draw = [", "top_drew = [", "Did you mean 'top_draw'?"),
         ('"backoff"', '"backof"', "Did you mean 'backoff'?"),
         ('"decentralized",', '"decentralised",', "Did you mean 'decentralized'?"),
@@ -121,6 +122,25 @@ def test_bad_input_exits_2_and_names_the_file_and_the_cause(command, examples, o
     assert message.startswith("error: bad.toml: ")
     assert words in message
     assert not (examples / ".loopsift").exists()
+
+
+def test_with_nothing_feasible_the_nearest_miss_names_its_limit(command, examples):
+    arguments = ["run", "fractionator.toml", "--set", "plant.disturbances={mid_duty=5,upper_duty=5}"]
+    answer = strict_json(command(*arguments, "--all", "--format", "json"))
+    limited = ("top_end_point", "side_end_point", "top_draw", "side_draw", "bottom_duty")  # each within 0.5 of zero
+    misses = [
+        (*max((record["backoff"][name], name) for name in limited), record)
+        for record in answer["results"]
+        if record["status"] == "infeasible"
+    ]
+    backoff, name, record = min(misses, key=lambda miss: miss[0])
+    assert " ".join(map("{}:{}".format, record["cvs"], record["mvs"])) in answer["advice"]
+    assert f"{name} needs a back-off of {backoff:.4g} from each end, where there is room for 0.5" in answer["advice"]
+
+
+def test_a_missing_extra_is_named(command, examples, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyscipopt", None)
+    assert "loopsift[miqp]" in command("run", "wastewater.toml", "--set", "search.kind=miqp", code=1)
 
 
 def test_an_error_in_the_users_model_names_its_line(command, examples):

@@ -107,6 +107,8 @@ def test_the_command_writes_traces_and_plots_and_follows_a_record(examples):
     assert min(float(row["X2"]) for row in rows) - 35 == pytest.approx(facts["limits"][0]["margin"])
     assert "<svg" in (examples / "p.svg").read_text()
     assert "X2 violates its lower limit" in cli("simulate", "r", "--no-backoff", "--step", "X1=-0.25@5")[0]
+    assert "reads it" in cli("simulate", "r", "--record", "feed.csv", "--traces", examples / "feed.csv", code=2)[1]
+    assert (examples / "feed.csv").read_text().startswith("Time;f1")
     assert "Did you mean 'X1'" in cli("simulate", "r", "--step", "x1=1", code=2)[1]
 
 

@@ -1,6 +1,7 @@
 """The backoff method: pair, tune, test stability, find the back-offs, and price them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -98,6 +99,9 @@ class Backoff(Evaluator[BackoffSettings]):
     def shortfall(self, scores: Scores) -> Floats:
         usual = np.where(np.isfinite(self.economics.half_range), self.economics.half_range, self._open_loop)
         return np.nan_to_num((scores.rows["backoff"][:, usual > 0] / usual[usual > 0]).sum(1))
+
+    def advice(self, scores: Iterable[Scores]) -> str | None:
+        return details.nearest_miss(self.plant, self.economics, scores)
 
     def baseline(self) -> dict[str, Any]:
         return open_loop(self.economics, self.plant, self._open_loop)
