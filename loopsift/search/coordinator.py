@@ -60,11 +60,13 @@ class Coordinator:
             self.seconds = time.perf_counter() - started - workers.startup_seconds
             return self.seconds
 
+        begun = False  # every call does some work, however short its limit
         while True:
             self._pace.slots = workers.slots
-            out_of_time = time_limit is not None and clock() > time_limit
+            out_of_time = begun and time_limit is not None and clock() > time_limit
             proposal = self._strategy.ask(self._pace) if workers.has_room and not out_of_time else None
             if proposal:
+                begun = True
                 cached, task = self._look_up(proposal.task)
                 if task is None:
                     self._settle(_Asked(proposal, cached), Outcome(), clock())

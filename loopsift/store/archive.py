@@ -18,6 +18,8 @@ from loopsift.store.format import FORMAT, SCORES_PREFIX, require_known_format
 from loopsift.store.pages import pack_scores, unpack_scores
 from loopsift.store.runs import StoredRun, require_valid_name
 
+_GZIP = b"\x1f\x8b"
+
 
 @dataclass
 class Transfer:
@@ -27,6 +29,7 @@ class Transfer:
 
 
 def export_store(store: Store, path: Path) -> Transfer:
+    _require_replaceable(path)
     # Runs are read first, so that the scores, which only grow, cover all the progress that they claim.
     runs = {run.name: run.contents() for run in StoredRun.all(store)}
     done, draft = Transfer(runs=len(runs)), path.with_name(f"{path.name}.{os.getpid()}.part")
@@ -54,6 +57,16 @@ def export_store(store: Store, path: Path) -> Transfer:
         if draft.is_file():
             draft.unlink()
     return done
+
+
+def _require_replaceable(path: Path) -> None:
+    if path.is_file():
+        with path.open("rb") as file:
+            replaceable = file.read(len(_GZIP)) in (b"", _GZIP)
+    else:
+        replaceable = not path.exists()
+    if not replaceable:
+        raise InputError(f"{path} exists, and is no earlier export. Move it, or choose another name.")
 
 
 def require_whole(path: Path) -> None:

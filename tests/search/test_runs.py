@@ -97,7 +97,7 @@ def test_a_run_shows_only_its_own_structures():
 
 def test_an_unfinished_run_shows_what_it_has_settled():
     loopsift.run(loopsift.Study(**PLANT), workers=1)
-    partial = loopsift.run(loopsift.Study(**PLANT, search={"time_limit": 0.002}), name="partial", workers=1)
+    partial = loopsift.run(loopsift.Study(**PLANT, search={"time_limit": 1e-9}), name="partial", workers=1)
     assert partial.state == "interrupted"
     assert len(list(partial.records())) == partial.counts["total"]
     assert loopsift.resume("partial", overrides={"search.time_limit": 600}).counts["total"] == partial.search["space"]

@@ -82,6 +82,10 @@ def test_export_and_import_carry_everything(tmp_path, own_server):
     )
     url = own_server().url
     loopsift.run(loopsift.Study(**PLANT, structure={"loops": 2}), name="there before", workers=1, store=url)
+    (tmp_path / "study.toml").write_text("[plant]")
+    assert "no earlier export" in cli("store", "export", "study.toml", code=2)[1]
+    assert (tmp_path / "study.toml").read_text() == "[plant]"
+    (tmp_path / "all.gz").write_bytes(gzip.compress(b"an earlier one"))
     cli("store", "export", "all.gz")
     cli("store", "import", "all.gz", "--store", url)
     assert "already has a run 'ga'" in cli("store", "import", "all.gz", "--store", url)[1]
