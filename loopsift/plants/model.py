@@ -5,6 +5,10 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
+from loopsift.arrays import Floats
+
 FUNCTIONS = frozenset(
     {"exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan", "asin", "acos", "atan"}
     | {"sinh", "cosh", "tanh", "asinh", "acosh", "atanh"}
@@ -31,10 +35,11 @@ class Model:
     inequalities: list[list[Any]]  # name, node, lower, upper
     named: dict[str, int]  # the inputs, the outputs and the limited variables
 
+    @property
+    def ranges(self) -> Floats:
+        """The variables' lower bounds, then their upper ones; infinite where there is none."""
+        ends = np.array(self.bounds, dtype=float).T
+        return np.where(np.isnan(ends), [[-np.inf], [np.inf]], ends)
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
-
-
-def finite_ends(ends: list[Any]) -> list[tuple[float, float]]:
-    """The sign and the value of each end that exists."""
-    return [(sign, end) for sign, end in zip((-1.0, 1.0), ends, strict=True) if end is not None]

@@ -7,9 +7,9 @@ import numpy as np
 
 from loopsift.arrays import Floats
 from loopsift.plants.economics.base import sides_of
-from loopsift.plants.model import Model, finite_ends
+from loopsift.plants.model import Model
 from loopsift.plants.plant import Limits
-from loopsift.plants.symbolic import column, expressions
+from loopsift.plants.symbolic import column, expressions, one_sided_rows
 
 
 class SteadyModel:
@@ -23,14 +23,12 @@ class SteadyModel:
         self.f = -values[model.cost] if model.maximise else values[model.cost]
         self.h = column([values[node] for node in model.equations])
         self.y = column([values[model.named[name]] for name in outputs])
-        rows = [(side.name, values[model.named[side.name]], side.sign, side.value) for side in sides_of(limits)]
-        rows += [(name, values[node], *end) for name, node, *ends in model.inequalities for end in finite_ends(ends)]
-        self.general = len(rows)
-        bounds = zip(model.variables, variables, model.bounds, strict=True)
-        rows += [(name, variable, *end) for name, variable, ends in bounds for end in finite_ends(ends)]
+        sides = sides_of(limits)
+        general, bounds = one_sided_rows(model, sides, variables, values)
+        rows, self.general = general + bounds, len(general)
         self.g = column([sign * (value - end) for _, value, sign, end in rows])
         self.row_variables = [name for name, *_ in rows]
-        inequalities = range(len(sides_of(limits)), self.general)
+        inequalities = range(len(sides), self.general)
         self.row_names = [
             name if at in inequalities else f"{name} {'<=' if sign > 0 else '>='} {end:g}"
             for at, (name, _, sign, end) in enumerate(rows)

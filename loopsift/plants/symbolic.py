@@ -2,13 +2,14 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
 from loopsift.arrays import Floats
 from loopsift.errors import InputError
+from loopsift.plants.economics.base import Side
 from loopsift.plants.linalg import eliminate, is_regular
 from loopsift.plants.model import FUNCTIONS, Model
 from loopsift.plants.statespace import StateSpace
@@ -35,6 +36,27 @@ def expressions(model: Model, variables: Any, disturbances: Any, rates: Any) -> 
         else:
             values.append(_OPERATIONS[kind](*(values[index] for index in arguments)))
     return values
+
+
+class Row(NamedTuple):
+    """sign * value <= sign * end."""
+
+    name: str
+    value: Any
+    sign: float
+    end: float
+
+
+def one_sided_rows(model: Model, sides: list[Side], variables: Any, values: list[Any]) -> tuple[list[Row], list[Row]]:
+    """The limits' sides followed by the model's inequalities; and its variables' bounds, in their order."""
+
+    def finite(name: str, value: Any, ends: list[Any]) -> list[Row]:
+        return [Row(name, value, sign, end) for sign, end in zip((-1.0, 1.0), ends, strict=True) if end is not None]
+
+    general = [Row(side.name, values[model.named[side.name]], side.sign, side.value) for side in sides]
+    general += [row for name, node, *ends in model.inequalities for row in finite(name, values[node], ends)]
+    bounds = zip(model.variables, variables, model.bounds, strict=True)
+    return general, [row for bound in bounds for row in finite(*bound)]
 
 
 def column(items: Sequence[Any]) -> Any:

@@ -6,7 +6,6 @@ import numpy as np
 from pydantic import PositiveFloat
 
 from loopsift.arrays import Floats, Ints
-from loopsift.errors import InputError
 from loopsift.evaluators.base import Evaluator, Shape
 from loopsift.evaluators.covariance.system import NoisySystem
 from loopsift.evaluators.pricing import (
@@ -98,6 +97,4 @@ def _quadratic(plant: Plant) -> Quadratic:
         from loopsift.plants.sensitivity import quadratic_expansion
 
         return quadratic_expansion(plant, plant.optimum)
-    if plant.prices is None:
-        raise InputError("the study has no economics. Add a [cost] table with prices, or plant.model.")
-    return Quadratic.of_prices(plant, plant.prices)
+    return Quadratic.of_prices(plant)

@@ -15,10 +15,8 @@ _SHORTEST_STEP = 1e-4
 
 
 class Reached(NamedTuple):
-    """Without `broken`, a share below one means that the path could not be followed."""
+    """The cost is NaN if a limit is `broken` or, without that, if the path could not be followed."""
 
-    share: float
-    point: Floats
     cost: float
     broken: int | None = None
 
@@ -51,14 +49,14 @@ class Follower:
             if found is None or found[2] * orientation < 0:
                 step /= 2
                 if step < _SHORTEST_STEP:
-                    return Reached(share, point, np.nan)
+                    return Reached(np.nan)
                 continue
             share, step, (point, values, orientation) = further, 2 * step or 1.0, found
             excess = values[self._rows : -1] / self.row_sizes
             if excess.max(initial=0) > TOLERANCE:
-                return Reached(share, point, np.nan, int(excess.argmax()))
+                return Reached(np.nan, int(excess.argmax()))
             if share == 1:
-                return Reached(share, point, values[-1])
+                return Reached(values[-1])
 
     def _correct(self, x: Floats, d: Floats, rows: Ints, target: Floats) -> tuple[Floats, Floats, float] | None:
         z, longest, jacobian = np.append(x, d)[None], 0.5, np.zeros((self._rows, len(x)))

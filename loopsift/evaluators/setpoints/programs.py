@@ -18,7 +18,6 @@ _OTHER_STARTS = 4
 class Found(NamedTuple):
     share: float  # of the scenarios' changes
     setpoints: Floats
-    points: Floats  # (scenario, variable)
     costs: Floats
     weights: Floats  # (scenario, row of g): how much each holds the answer back
     strain: Floats  # by scenario: how much its equations do
@@ -60,10 +59,8 @@ class Program:
         }
         self._solver = casadi.nlpsol("setpoints", "ipopt", problem, _OPTIONS)
         self._equalities = steady.h.numel() + n
-        self._bounds = np.array(
-            [[-np.inf if a is None else a, np.inf if b is None else b] for a, b in steady.model.bounds]
-        ).T
-        self._bounds = self._bounds / self._sizes + np.array([[-TOLERANCE], [TOLERANCE]]) * (self._bounds != 0) / 10
+        ranges = steady.model.ranges
+        self._bounds = ranges / self._sizes + np.array([[-TOLERANCE], [TOLERANCE]]) * (ranges != 0) / 10
 
     def solve(self, cvs: Ints, which: Ints, free: Flags, ranges: Floats, cost: float, weights: Floats) -> Found | None:
         """The optimum at the whole changes. If there is none, how far they can go; None if that is unknown too.
@@ -111,4 +108,4 @@ class Program:
             [of_rows.reshape(self._count, -1)[:, self._equalities :], of_bounds[:, np.isfinite(self._bounds.T)]]
         )
         strain = abs(of_rows.reshape(self._count, -1)[:, : self._equalities]).max(1)
-        return Found(vector[0], vector[1 : 1 + n] * sizes, points, np.array(costs), weights, strain), vector
+        return Found(vector[0], vector[1 : 1 + n] * sizes, np.array(costs), weights, strain), vector

@@ -55,8 +55,8 @@ class Conditions:
         self.first_row = self.size + self.equations
         self._total = z.numel()
         # The directions that the equations leave free.
-        along = self.jacobian(np.append(near / self.variable_scale, np.zeros(len(sizes) - 1)))
-        self.tangent = np.linalg.svd(along[self.size : self.first_row, : self.size])[2][self.equations :].T
+        _, along = self.linearised(np.append(near / self.variable_scale, np.zeros(len(sizes) - 1)))
+        self.tangent = np.linalg.svd(along[self.size : self.first_row])[2][self.equations :].T
 
     def pack(self, outcome: Outcome) -> Floats:
         multipliers = np.append(outcome.equation_multipliers, outcome.multipliers)
@@ -68,14 +68,6 @@ class Conditions:
             values[:, -1] += (z[:, self.size : self.first_row] * values[:, self.size : self.first_row]).sum(1)
             values[:, -1] += (z[:, self.first_row :] * (values[:, self.first_row : -1] - rooms)).sum(1)
         return Iterate(z, values[:, -1], values[:, self.first_row : -1], converged & np.isfinite(values).all(1))
-
-    def gradient(self, z: Floats) -> Floats:
-        return self._residual(z[None])[0, : self.size]
-
-    def jacobian(self, z: Floats) -> Floats:
-        dense = np.zeros((self._total, self._total))
-        dense[self._pattern] = self._jacobian(z[None])[0]
-        return dense
 
     def linearised(self, z: Floats) -> tuple[Floats, Floats]:
         """The Lagrangian's gradient, h and g in one column, and their slopes along x."""

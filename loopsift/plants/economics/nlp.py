@@ -8,8 +8,8 @@ import numpy as np
 
 from loopsift.arrays import Floats
 from loopsift.plants.economics.base import Side
-from loopsift.plants.model import Model, finite_ends
-from loopsift.plants.symbolic import column, expressions
+from loopsift.plants.model import Model
+from loopsift.plants.symbolic import column, expressions, one_sided_rows
 
 SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 IPOPT_OPTIONS: dict[str, Any] = {
@@ -51,18 +51,13 @@ class NonlinearProgram:
         self.h = column([values[node] for node in model.equations])
         self.named = column([values[node] for node in model.named.values()])
 
-        rows = [(side.sign * values[model.named[side.name]], side.sign * side.value) for side in sides]
-        for _, node, *ends in model.inequalities:
-            rows += [(sign * values[node], sign * end) for sign, end in finite_ends(ends)]
-        self._general = len(rows)
-        bounds = [(index, *end) for index, ends in enumerate(model.bounds) for end in finite_ends(ends)]
-        rows += [(sign * variables[index], sign * end) for index, sign, end in bounds]
-        self.g = column([row for row, _ in rows])
-        self.room = np.array([room for _, room in rows], dtype=float)
-        self._bounded = np.array([index for index, _, _ in bounds], dtype=int)
-        self._bound_sign = np.array([sign for _, sign, _ in bounds])
-        self._lower = [-np.inf if lower is None else lower for lower, _ in model.bounds]
-        self._upper = [np.inf if upper is None else upper for _, upper in model.bounds]
+        general, bounds = one_sided_rows(model, sides, variables, values)
+        self._general = len(general)
+        self.g = column([row.sign * row.value for row in general + bounds])
+        self.room = np.array([row.sign * row.end for row in general + bounds], dtype=float)
+        self._bounded = np.nonzero(np.isfinite(model.ranges.T))[0]
+        self._bound_sign = np.array([row.sign for row in bounds])
+        self._lower, self._upper = model.ranges
 
     def minimise(self, room: Floats, start: Floats) -> Outcome:
         return self._run(self._optimiser, room, x0=start, lbx=self._lower, ubx=self._upper)

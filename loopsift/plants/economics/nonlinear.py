@@ -9,6 +9,7 @@ from functools import cached_property
 
 import casadi
 import numpy as np
+from scipy.optimize import nnls
 
 from loopsift.arrays import Flags, Floats, Ints
 from loopsift.errors import InputError
@@ -34,22 +35,22 @@ def nominal_optimum(model: Model, limits: Limits) -> Floats:
 
 
 class ModelEconomics(Economics):
-    def __init__(self, model: Model, limits: Limits, optimum: Floats | None) -> None:
+    def __init__(self, model: Model, limits: Limits, optimum: Floats) -> None:
         super().__init__(limits)
         self._names = list(model.named)
         self._program = program = NonlinearProgram(model, self.sides)
-        self._optimum = nominal_optimum(model, limits) if optimum is None else optimum
+        self._optimum = optimum
         self._conditions = conditions = Conditions(program, self._optimum, np.array(model.start))
         self._room = program.room / conditions.row_scale
         self._nominal = _with_multipliers(conditions, self._optimum / conditions.variable_scale, self._room)
         self.nominal_cost = float(self._nominal.cost[0] * conditions.cost_scale)
 
-        jacobian, tangent = conditions.jacobian(self._nominal.z[0]), conditions.tangent
-        self._slopes = jacobian[conditions.first_row :, : conditions.size] @ tangent
-        curvatures, axes = np.linalg.eigh(tangent.T @ jacobian[: conditions.size, : conditions.size] @ tangent)
+        jacobian, tangent = conditions.linearised(self._nominal.z[0])[1], conditions.tangent
+        slopes = jacobian[conditions.first_row :] @ tangent
+        curvatures, axes = np.linalg.eigh(tangent.T @ jacobian[: conditions.size] @ tangent)
         hessian = (axes * np.maximum(abs(curvatures), 1e-6)) @ axes.T
-        gradient = -self._nominal.z[0, conditions.first_row :] @ self._slopes
-        self._approximation = ParametricProgram(hessian, gradient, self._slopes)
+        gradient = -self._nominal.z[0, conditions.first_row :] @ slopes
+        self._approximation = ParametricProgram(hessian, gradient, slopes)
         self._inverses: dict[bytes, Floats | None] = {}
         self._infeasible = np.zeros((0, len(limits)))  # any back-offs at least as large are infeasible too
 
@@ -209,12 +210,11 @@ def _polish(conditions: Conditions, outcome: Outcome, room: Floats) -> Iterate:
 
 def _with_multipliers(conditions: Conditions, x: Floats, room: Floats) -> Iterate:
     """An optimum with the multipliers that make it stationary."""
-    from scipy.optimize import nnls
-
     size, first_row = conditions.size, conditions.first_row
     z = np.append(x, np.zeros(conditions.equations + len(room)))
-    gradient, normals = conditions.gradient(z), conditions.jacobian(z)[:size, size:]
-    active = np.flatnonzero(conditions.at(z[None], np.array([True])).constraints[0] > room - 1e-7)
+    values, slopes = conditions.linearised(z)
+    gradient, normals = values[:size], slopes[size:].T.copy()
+    active = np.flatnonzero(values[first_row:] > room - 1e-7)
     if len(active):
         along = conditions.tangent.T
         z[first_row + active] = nnls(along @ normals[:, conditions.equations + active], -along @ gradient)[0]

@@ -10,7 +10,7 @@ from loopsift.plants.economics.base import Economics, Solutions, Verdict, sides_
 from loopsift.plants.economics.highs import Highs
 from loopsift.plants.economics.parametric import ParametricProgram
 from loopsift.plants.linalg import balance
-from loopsift.plants.plant import Plant, Prices
+from loopsift.plants.plant import Plant
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,9 @@ class Quadratic:
     effects: Floats
 
     @classmethod
-    def of_prices(cls, plant: Plant, prices: Prices) -> "Quadratic":
+    def of_prices(cls, plant: Plant) -> "Quadratic":
+        if (prices := plant.prices) is None:
+            raise InputError("the study has no economics. Add a [cost] table with prices, or plant.model.")
         names, size, sides = plant.inputs + plant.outputs, len(plant.inputs), sides_of(plant.limits)
         effects = np.vstack([np.eye(size), plant.dynamics.gain[:, :size]])
         linear, squares = (
