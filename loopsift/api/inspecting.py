@@ -63,12 +63,11 @@ def evaluation(study: Study, loops: Loops, interaction: str | None, mask: Mask |
     structure = structure_of(evaluator, loops, interaction, mask)
     score = evaluator.score(structure)
     layout, record = evaluator.layout, detailed_record(evaluator, score)
-    seconds = time.perf_counter() - started
+    seconds, baseline = time.perf_counter() - started, evaluator.baseline()
     if store is not None and score.rows["preferred"][0] | (not evaluator.shape.own_pairing):
         with Store(Location.of(store), create=True) as opened:
-            Cache.open(opened, study._problem.fingerprint, layout, evaluator.baseline).commit([score])
+            Cache.open(opened, study._problem.fingerprint, layout, baseline.copy).commit([score])
     counts = np.bincount(score.rows["code"], minlength=len(layout.reasons)).tolist()
-    baseline = evaluator.baseline()
     return Result(
         None,
         "finished",

@@ -21,6 +21,11 @@ class TooManyTried(Exception):
     """No verdict yet after MOST_TRIED unstable models."""
 
 
+def rga_number_costs(rga: Floats, admissible: Flags) -> Floats:
+    """What pairing each entry adds to the RGA number, with ties going to the λ nearest one."""
+    return np.where(admissible, abs(rga - 1) * (1 + 1e-9) - abs(rga), np.inf)
+
+
 def cheapest_pairing(costs: Floats) -> Ints | None:
     """The column of each row; infinite costs are forbidden."""
     try:

@@ -1,6 +1,6 @@
 """The table of evaluators. Each is imported only when a study asks for it."""
 
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
 from loopsift.errors import index_of
@@ -18,5 +18,4 @@ EVALUATORS = {
 
 def evaluator_class(kind: str) -> type[Evaluator[Any]]:
     index_of(kind, list(EVALUATORS), "an evaluator")
-    module, name = EVALUATORS[kind].split(":")
-    return getattr(import_module(module), name)
+    return resolve_name(EVALUATORS[kind])

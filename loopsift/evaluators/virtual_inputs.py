@@ -7,13 +7,14 @@ from pydantic import Field as Default
 from pydantic import PositiveFloat
 
 from loopsift.errors import InputError
-from loopsift.evaluators.assignments import TooManyTried, cheapest_pairing, cheapest_stable
+from loopsift.evaluators.assignments import TooManyTried, cheapest_pairing, cheapest_stable, rga_number_costs
 from loopsift.evaluators.base import Evaluator, Shape
 from loopsift.evaluators.pairing import (
     FAILS_EIGENVALUE_TEST,
     SINGULAR_GAINS,
     least_rga_number,
     passes_eigenvalue_test,
+    relative_gains,
     submatrices,
 )
 from loopsift.evaluators.scores import COMMON_REASONS, OK, UNSOLVED, Field, Layout, Reason, Scores
@@ -67,7 +68,7 @@ class VirtualInputs(Evaluator[VirtualInputsSettings]):
         admissible = (rga > _POSITIVE) & (identity | (not structures.paired))
         kept = identity[least_rga_number(rga)]
         codes = np.where((admissible | ~kept).all((1, 2)) & passes_eigenvalue_test(gains, kept), OK, UNPAIRABLE)
-        costs = np.where(admissible, abs(rga - 1) * (1 + 1e-9) - abs(rga), np.inf)
+        costs = rga_number_costs(rga, admissible)
         for at in np.flatnonzero(codes != OK):
             if cheapest_pairing(costs[at]) is not None:
                 try:
@@ -92,7 +93,7 @@ class VirtualInputs(Evaluator[VirtualInputsSettings]):
             return {}
         gains, names = self.directions[np.ix_(row["cvs"], row["mvs"])], [layout.mvs[j] for j in row["mvs"]]
         return {
-            "rga": labelled(gains * np.linalg.inv(gains).T + 0.0, [layout.cvs[i] for i in row["cvs"]], names),
+            "rga": labelled(relative_gains(gains[None])[0][0] + 0.0, [layout.cvs[i] for i in row["cvs"]], names),
             "effectiveness": labelled(self.effectiveness[row["mvs"]], names, self.plant.inputs),
         }
 

@@ -15,7 +15,7 @@ from loopsift.search.result import Result
 from loopsift.search.run import Run
 from loopsift.store.connection import Store
 from loopsift.store.location import Location, StoreArgument
-from loopsift.verify.choice import Choice
+from loopsift.verify.choice import Choice, structure_in
 from loopsift.verify.scenario import Scenario
 from loopsift.verify.simulating import SIMULATIONS
 from loopsift.verify.simulation import Conditions, Simulation
@@ -46,7 +46,10 @@ class Evidence:
         records = result.top(max(MOST_LISTED, rank))
         if rank > max(len(records), 1):
             raise InputError(f"there is no rank {rank}: '{name}' ranks {len(records):,}.")
-        choice = Choice.of_record(problem.evaluator(), records[rank - 1]) if records else None
+        choice = None
+        if records:
+            evaluator = problem.evaluator()
+            choice = Choice.of(evaluator, structure_in(evaluator, records[rank - 1]))
         objectives = objectives[objectives[:, 0].argsort()][: listing.promised]
         return cls(
             run,

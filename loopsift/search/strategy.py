@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any, ClassVar
 
 import numpy as np
@@ -100,8 +100,7 @@ class Strategy(ABC):
 
 def strategy_class(kind: str) -> type[Strategy]:
     index_of(kind, list(STRATEGIES), "a kind of search")
-    module, name = STRATEGIES[kind].split(":")
-    return getattr(import_module(module), name)
+    return resolve_name(STRATEGIES[kind])
 
 
 def make_strategy(space: Space, settings: SearchSettings, evaluator: Evaluator[Any]) -> Strategy:

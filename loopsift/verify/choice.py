@@ -13,6 +13,7 @@ from loopsift.evaluators.base import Evaluator
 from loopsift.evaluators.problem import Problem
 from loopsift.evaluators.registry import evaluator_class
 from loopsift.evaluators.scores import Scores
+from loopsift.evaluators.structures import Structures
 from loopsift.search.queries import result_of_run
 from loopsift.search.records import Record
 from loopsift.search.result import Result
@@ -32,15 +33,17 @@ class Choice:
     record: Record
 
     @classmethod
-    def of(cls, evaluator: Evaluator[Any], loops: Loops, interaction: str | None, mask: Mask | None) -> "Choice":
-        score = evaluator.score(structure_of(evaluator, loops, interaction, mask))
+    def of(cls, evaluator: Evaluator[Any], structure: Structures) -> "Choice":
+        score = evaluator.score(structure)
         return cls(evaluator, score, Record(detailed_record(evaluator, score)))
 
-    @classmethod
-    def of_record(cls, evaluator: Evaluator[Any], record: Record) -> "Choice":
-        paired = evaluator.shape.chooses == "pairs"
-        loops = dict(zip(record.cvs, record.mvs, strict=True)) if paired else record.cvs or record.mvs
-        return cls.of(evaluator, loops, record.interaction, None if evaluator.shape.own_pairing else record.get("mask"))
+
+def structure_in(evaluator: Evaluator[Any], record: Record) -> Structures:
+    paired = evaluator.shape.chooses == "pairs"
+    loops = dict(zip(record.cvs, record.mvs, strict=True)) if paired else record.cvs or record.mvs
+    return structure_of(
+        evaluator, loops, record.interaction, None if evaluator.shape.own_pairing else record.get("mask")
+    )
 
 
 def open_run(name: str, store: StoreArgument) -> tuple[Run, Problem, Result]:
@@ -79,11 +82,11 @@ def choose(
         raise InputError("a study has no ranking. Name a run, or give the structure's loops.")
     evaluator = with_settings(problem, overrides or {}).evaluator()
     if loops:
-        choice = Choice.of(evaluator, loops, interaction, mask)
+        choice = Choice.of(evaluator, structure_of(evaluator, loops, interaction, mask))
     elif len(best := result.top(rank)) < rank:
         raise InputError(f"there is no rank {rank}: '{source}' ranks {plural(len(best), 'structure')}.")
     else:
-        choice = Choice.of_record(evaluator, best[-1])
+        choice = Choice.of(evaluator, structure_in(evaluator, best[-1]))
     if choice.record.status != "ok":
         raise InputError(f"this structure is {choice.record.status}: {choice.record.reason}. Choose one that is ok.")
     return choice

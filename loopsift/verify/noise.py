@@ -21,8 +21,7 @@ def simulate_noise(choice: Choice, scenario: Scenario, conditions: Conditions) -
     if scenario.steps or scenario.record:
         raise InputError("a covariance structure is simulated under white noise only. Remove the steps and the record.")
     system, economics, plant, mvs = evaluator.system, evaluator.economics, evaluator.plant, row["mvs"].astype(int)
-    gain = system.from_users_units(mvs, row["gain"])
-    closed, outputs = system.a + system.b[:, mvs] @ gain, system.zx + system.zu[:, mvs] @ gain
+    closed, outputs = system.closed_loop(mvs, system.from_users_units(mvs, row["gain"]))
     duration = scenario.duration or _TIME_CONSTANTS * system.time_scale / -np.linalg.eigvals(closed).real.max()
     carry = expm(closed * duration / system.time_scale / _SAMPLES)
     steady = solve_continuous_lyapunov(closed, -system.e @ system.e.T)

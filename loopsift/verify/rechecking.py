@@ -7,7 +7,7 @@ from loopsift.errors import InputError
 from loopsift.search.ranking import just_above
 from loopsift.search.records import Record, decode
 from loopsift.store.location import StoreArgument
-from loopsift.verify.choice import Choice, open_run, with_settings
+from loopsift.verify.choice import open_run, structure_in, with_settings
 
 _MOST_TIES = 10  # on average for each place, so that a plant with thousands of ties stays quick
 _NOISE = 1e-6  # far below any measure's accuracy: a smaller difference must not change the order
@@ -23,7 +23,7 @@ def recheck(name: str, overrides: Mapping[str, Any], *, top: int = 10, store: St
     _, problem, result = open_run(name, store)
     evaluator, records = with_settings(problem, overrides).evaluator(), []
     for before in _first_places(result.records(top * _MOST_TIES), top):
-        (record,) = decode(evaluator.layout, Choice.of_record(evaluator, before).score)
+        (record,) = decode(evaluator.layout, evaluator.score(structure_in(evaluator, before)))
         records.append(record | {"previous_rank": before.rank, "previous_objective": before.objective})
     ranked = _in_order([record for record in records if record["status"] == "ok"])
     return [

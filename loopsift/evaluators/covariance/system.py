@@ -48,9 +48,13 @@ class NoisySystem:
             tuple(model.variables[i] for i in model.states) if model else tuple(f"x{i + 1}" for i in range(count))
         )
 
+    def closed_loop(self, mvs: Ints, gain: Floats) -> tuple[Floats, Floats]:
+        """A and Zx under the feedback."""
+        return self.a + self.b[:, mvs] @ gain, self.zx + self.zu[:, mvs] @ gain
+
     def covariance(self, mvs: Ints, gain: Floats) -> Floats | None:
         """Of the limited variables, by the Lyapunov equation. None if the gain does not stabilise."""
-        closed, outputs = self.a + self.b[:, mvs] @ gain, self.zx + self.zu[:, mvs] @ gain
+        closed, outputs = self.closed_loop(mvs, gain)
         if not np.isfinite(closed).all() or np.linalg.eigvals(closed).real.max() >= 0:
             return None
         return outputs @ solve_continuous_lyapunov(closed, -self.e @ self.e.T) @ outputs.T

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from loopsift.arrays import Flags, Floats, Ints
-from loopsift.evaluators.assignments import TooManyTried, cheapest_pairing, cheapest_stable
+from loopsift.evaluators.assignments import TooManyTried, cheapest_pairing, cheapest_stable, rga_number_costs
 from loopsift.evaluators.pairing import FAILS_EIGENVALUE_TEST, SINGULAR_GAINS, passes_eigenvalue_test
 from loopsift.evaluators.scores import COMMON_REASONS, OK, PRUNED, UNSOLVED, Reason
 from loopsift.evaluators.structures import DECENTRALIZED, FULL
@@ -25,7 +25,7 @@ def best_controller(
     """A code and, if that is OK, each row's column and the entries kept. PRUNED if the NLE must exceed `budget`."""
     n = len(gains)
     # Where the mask leaves a choice of pairings, the least RGA number decides.
-    numbers = np.where(admissible, abs(rga - 1) * (1 + 1e-9) - abs(rga), np.inf)
+    numbers = rga_number_costs(rga, admissible)
     columns, kept = cheapest_pairing(alone if interaction == DECENTRALIZED else numbers), np.ones((n, n), dtype=bool)
     if columns is None:
         return UNPAIRABLE, np.arange(n), kept

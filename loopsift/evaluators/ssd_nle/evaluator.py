@@ -12,7 +12,7 @@ from loopsift.arrays import Flags, Floats, Ints, Rows
 from loopsift.errors import InputError
 from loopsift.evaluators.assignments import cheapest_pairing
 from loopsift.evaluators.base import Bounder, Evaluator, Shape
-from loopsift.evaluators.pairing import submatrices
+from loopsift.evaluators.pairing import relative_gains, submatrices
 from loopsift.evaluators.scores import OK, PRUNED, Field, Layout, Scores
 from loopsift.evaluators.ssd_nle.controller import REASONS, SINGULAR, UNPAIRABLE, best_controller
 from loopsift.evaluators.steady import scaled_gains, squared_deviations, steady_moves
@@ -157,8 +157,7 @@ class SsdNle(Evaluator[SsdNleSettings]):
         return scores if cutoff == np.inf else scores[scores.ok | scores.failed]
 
     def _rga(self, structures: Structures) -> Floats:
-        gains = submatrices(self.gains, structures.cvs, structures.mvs)
-        return gains * np.linalg.inv(gains).transpose(0, 2, 1)
+        return relative_gains(submatrices(self.gains, structures.cvs, structures.mvs))[0]
 
     def _misses(self, rga: Floats) -> Floats:
         """How far each element is outside the range, as a share of the end that it passes."""
